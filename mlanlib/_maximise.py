@@ -1,0 +1,114 @@
+"""Finding the highest maximum of a likelihood: search, then Newton's method."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from ._arrays import Array
+from ._search import Grid, search, useful_harmonics
+from .dispersion import wrap
+from .likelihood import Evaluation, Likelihood
+from .uncertainty import _inverse
+
+MAX_SWEEP = 64  # turns across the band; a wider search would run for minutes
+_COARSE, _FINE = 16, 128  # harmonics in the first pass, and in the second for weak pulses
+_WIDER = (4, 16)  # how far the DM range grows when the pulse lies outside it
+_TOLERANCE = 1e-3  # standard deviations; the last step, of this size, is still taken
+_MAX_STEPS = 100
+
+
+class Maxima(NamedTuple):
+    """The distinct maxima found, highest first."""
+
+    found: list[Evaluation]
+    grid: Grid
+    """The last and widest pass of the search."""
+
+
+def maximise(
+    likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool
+) -> Maxima:
+    """Maxima with positive amplitudes. A ``dm_range`` of zero holds the DM at ``dm``."""
+    free = [0] + [1] * (dm_range > 0) + [2] * fit_scattering
+    nharm = useful_harmonics(likelihood)
+    trials: list[list[float]] = [[]]
+    if fit_scattering:  # from a fraction of the pulse's width up to half a turn
+        turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
+        trials = [[tau] for tau in np.append(0, turns) * likelihood.periods[0]]
+
+    def scan(width: float, harmonics: int) -> tuple[Grid, list[float]]:
+        views = (likelihood._scattered(np.array([0, dm, *tau])) for tau in trials)
+        grids = [search(view, dm, width, harmonics) for view in views]
+        return max(zip(grids, trials, strict=True), key=lambda pair: pair[0].score)
+
+    found: list[Evaluation] = []
+    for factor in (1, *_WIDER):
+        width = factor * dm_range
+        if factor > 1 and width * np.ptp(likelihood.slopes) > MAX_SWEEP:
+            break
+        grid, tau = scan(width, min(nharm, _COARSE))
+        if grid.weak and nharm > _COARSE and factor == 1:
+            grid, tau = scan(width, min(nharm, _FINE))
+        for peak in grid.peaks:
+            top = _climb(likelihood, np.array([*peak, *tau]), free, grid.nharm, nharm)
+            if top and not any(_same(likelihood, top, other, nharm) for other in found):
+                found.append(top)
+        found.sort(key=lambda top: -top.value)
+        outside = not found or abs(found[0].params[1] - dm) > width
+        if not dm_range or not (grid.incomplete or (outside and not grid.weak)):
+            break
+    return Maxima(found, grid)
+
+
+def _climb(
+    likelihood: Likelihood, start: Array, free: list[int], nharm: int, needed: int
+) -> Evaluation | None:
+    # A narrow pulse's peak is narrower than the grid, so add harmonics by stages.
+    while 2.5 * nharm < needed:
+        stage = refine(likelihood._lowest(nharm), start, free[:1] + [1] * (1 in free), 0.3)
+        start, nharm = stage.params if stage else start, 3 * nharm
+    top = refine(likelihood, start, free)
+    # The likelihood is blind to the amplitudes' sign; a pulsar is not.
+    if top and np.sum(np.sign(top.amplitudes) * top.weights * top.explained) > 0:
+        return top
+    return None
+
+
+def refine(
+    likelihood: Likelihood, start: Array, free: list[int], tolerance: float = _TOLERANCE
+) -> Evaluation | None:
+    """Newton's method in the ``free`` parameters; None if it finds no maximum."""
+    block = np.ix_(free, free)
+    here = likelihood.evaluate(start)
+    for _ in range(_MAX_STEPS):
+        gradient = here.gradients.sum(axis=0)[free]
+        information = here.information.sum(axis=0)[block]
+        newton = _inverse(-here.hessians.sum(axis=0)[block])
+        # Away from the peak the Hessian may curve the wrong way; its expectation never does.
+        inverse = _inverse(information) if newton is None else newton
+        if inverse is None:
+            return None
+        step = np.zeros(len(start))
+        step[free] = inverse @ gradient
+        distance = np.sqrt(max(gradient @ step[free], 0))
+        if newton is not None and distance < tolerance:
+            return here._replace(params=here.params + step)
+
+        # No step may change the model by more than about half its own size.
+        change = step[free] @ information @ step[free] / (here.weights @ here.explained)
+        step /= max(1.0, np.sqrt(change))
+        if len(step) == 4:
+            step /= max(1.0, abs(step[3]))
+        for shrink in 0.4 ** np.arange(10):
+            there = likelihood.evaluate(here.params + shrink * step)
+            if there.value > here.value:
+                break
+        else:  # rounding error hides any further gain
+            return here if newton is not None and (distance < 1 or change < 1e-12) else None
+        here = there
+    return None
+
+
+def _same(likelihood: Likelihood, one: Evaluation, other: Evaluation, nharm: int) -> bool:
+    step = one.params - other.params
+    return bool(np.abs(wrap(step[0]) + step[1] * likelihood.slopes).max() < 0.01 / nharm)

@@ -1,0 +1,121 @@
+"""From portraits and templates to a likelihood over their usable channels."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ._arrays import Array, as_freqs, as_number
+from .dispersion import channel_phases
+from .errors import MlanError
+from .likelihood import Likelihood
+from .portrait import Portrait
+from .spectra import Spectra, _total_power, top_harmonic_variance
+from .template import Template
+
+Portraits = Portrait | Sequence[Portrait]
+Templates = Template | Sequence[Template]
+
+_BLOCK = 2**15  # samples transformed at once, so that their harmonics stay in the cache
+
+
+class Band(NamedTuple):
+    portrait: Portrait
+    template: Template
+    used: Array
+    spectra: Spectra
+    notes: list[str]
+
+
+def make_likelihood(
+    portrait: Portraits,
+    template: Templates,
+    *,
+    method: str = "mlan",
+    ref_freq: float | None = None,
+    noise_fraction: float = 0.25,
+) -> Likelihood:
+    """The likelihood that `measure` maximises, to evaluate and differentiate freely.
+
+    The arguments are those of `measure`, but ``ref_freq`` defaults to the middle of the
+    (first) band.
+    """
+    likelihood = join(prepare(portrait, template, noise_fraction), method)
+    if ref_freq is None:
+        return likelihood
+    return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
+
+
+def prepare(portrait: Portraits, template: Templates, noise_fraction: float) -> list[Band]:
+    """Pair each portrait with its template, and transform it."""
+    portraits = list(portrait) if isinstance(portrait, Sequence) else [portrait]
+    templates = list(template) if isinstance(template, Sequence) else [template] * len(portraits)
+    if not portraits or not all(isinstance(p, Portrait) for p in portraits):
+        raise MlanError("portrait must be a Portrait(data, freqs, period), or a list of them")
+    if len(templates) != len(portraits) or not all(isinstance(t, Template) for t in templates):
+        raise MlanError("template must be a Template, or a list with one for each portrait")
+    if as_number(noise_fraction, "noise_fraction", positive=True) > 1:
+        raise MlanError(f"noise_fraction must be at most 1, not {noise_fraction}")
+    if any(abs(p.period / portraits[0].period - 1) > 0.01 for p in portraits):
+        raise MlanError("the bands' periods differ by over 1%: they are not one pulsar's")
+    return [_band(p, t, noise_fraction) for p, t in zip(portraits, templates, strict=True)]
+
+
+def join(bands: list[Band], method: str) -> Likelihood:
+    """One likelihood, with its phase referred to the middle of the first band."""
+    ref_freq = bands[0].portrait.centre_freq
+    columns = []
+    for p, _, used, *_ in bands:
+        slopes = channel_phases(0.0, 1.0, p.freqs, p.period, ref_freq)
+        columns.append(np.array([p.freqs, np.full(p.nchan, p.period), slopes, p.shifts])[:, used])
+    freqs, periods, slopes, shifts = np.hstack(columns)
+    spectra = [band.spectra for band in bands]
+    return Likelihood(spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method)
+
+
+def _band(portrait: Portrait, template: Template, noise_fraction: float) -> Band:
+    conjugate, power, live, covered = template._prepared(
+        portrait.freqs, portrait.nbin, portrait.period
+    )
+    cross = np.empty_like(conjugate)
+    u, top, baseline = np.empty((3, portrait.nchan))
+    step = max(8, _BLOCK // portrait.nbin)
+    with np.errstate(invalid="ignore", over="ignore"):
+        for first in range(0, portrait.nchan, step):
+            rows = slice(first, first + step)
+            spectrum = fft.rfft(portrait.data[rows])
+            baseline[rows] = spectrum[:, 0].real
+            u[rows] = _total_power(spectrum[:, 1:])
+            top[rows] = top_harmonic_variance(spectrum[:, 1:], noise_fraction)
+            cross[rows] = spectrum[:, 1 : cross.shape[1] + 1]
+        cross *= conjugate
+        # A constant channel has only the rounding error of its baseline in its harmonics.
+        alive = np.isfinite(u) & (u > 1e-27 * baseline**2) & (np.asarray(portrait.weights) > 0)
+
+    used = alive & live
+    notes = _coverage(portrait.freqs, template, alive, covered, used)
+    if not used.all():
+        cross, power = np.asfortranarray(cross[used]), np.asfortranarray(power[used])
+    spectra = Spectra(cross, power, u[used], top[used], portrait.nbin)
+    return Band(portrait, template, used, spectra, notes)
+
+
+def _coverage(
+    freqs: Array, template: Template, alive: Array, covered: Array, used: Array
+) -> list[str]:
+    low, high = template.span
+    extent = f"{template.name} ({low:.1f}-{high:.1f} MHz)"
+    if not alive.any():
+        raise MlanError("no live channel: each has zero weight, is constant or holds a NaN")
+    if not used.any():
+        raise MlanError(
+            f"{extent} has no profile for any live channel "
+            f"({freqs.min():.1f}-{freqs.max():.1f} MHz); give a template for this band"
+        )
+    notes = []
+    if lost := np.sum(alive & ~covered):
+        notes.append(f"dropped {lost} channels that {extent} does not cover")
+    if beyond := np.sum(used & ((freqs < low) | (freqs > high))):
+        notes.append(f"extrapolated {extent} to {beyond} channels")
+    return notes

@@ -1,0 +1,138 @@
+"""The global search: a cheap grid over phase and DM whose peaks start the refinement.
+
+Each channel is divided by its own total power, so that scaling it changes nothing and
+interference cannot rule. Channels are summed within a few groups, and the score is the sum
+of the groups' squared S/N where that is positive: a scintle counts, an inverted pulse
+does not.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ._arrays import Array
+from .dispersion import _phasors
+from .likelihood import Likelihood
+
+_GROUPS = 16
+_RIVAL_SCORE = 0.7  # peaks this high, relative to the best, are worth refining
+_MAX_PEAKS = 5
+_BLOCK = 2**20  # grid points worked on at once
+
+
+class Grid(NamedTuple):
+    """What one pass of the search found."""
+
+    peaks: list[tuple[float, float]]
+    """(phase, DM), best first."""
+    score: float
+    """Squared S/N of the best peak."""
+    free_score: float
+    """The score if each group of channels could choose its own phase."""
+    inverted_score: float
+    """The best score of an upside-down template."""
+    nharm: int
+
+    @property
+    def weak(self) -> bool:
+        """Whether the best peak is not far above those of pure noise, which reach 40."""
+        return self.score < 100
+
+    @property
+    def incomplete(self) -> bool:
+        """Whether the band holds much pulse that no DM in the range lines up."""
+        return self.free_score - 12 * _GROUPS > 1.3 * self.score
+
+    @property
+    def inverted(self) -> bool:
+        """Whether the pulse is a dip."""
+        return self.inverted_score - 100 > 1.3 * self.score
+
+
+def useful_harmonics(likelihood: Likelihood) -> int:
+    """How many harmonics hold 99% of the template's power."""
+    shares = [np.cumsum((1 / band.v) @ band.power) for band in likelihood.bands]
+    return max(4, *(int(np.searchsorted(s, 0.99 * s[-1])) + 1 for s in shares))
+
+
+def search(likelihood: Likelihood, dm: float, dm_range: float, nharm: int) -> Grid:
+    """Scan all phases, and DMs within ``dm_range`` of ``dm``, with ``nharm`` harmonics."""
+    sweep = dm_range * np.ptp(likelihood.slopes)
+    half = int(np.ceil(2 * nharm * sweep))
+    offsets = np.arange(-half, half + 1) * (dm_range / max(half, 1))
+    # Channels that stay within half a cycle of the top harmonic can be merged beforehand.
+    per_group = max(1, int(np.ceil(half / _GROUPS)))
+    spectra, slopes = _subbands(likelihood, dm, nharm, per_group)
+    middle = (likelihood.slopes.max() + likelihood.slopes.min()) / 2
+
+    nphase = fft.next_fast_len(4 * nharm, real=True)
+    scores = np.empty((len(offsets), nphase))
+    group_best, inverted = np.zeros(len(slopes)), 0.0
+    step = max(1, _BLOCK // (slopes.size * nphase))
+    for first in range(0, len(offsets), step):
+        turns = np.multiply.outer(offsets[first : first + step], slopes - middle)
+        shifted = _phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm) * spectra
+        groups = np.zeros((*turns.shape[:2], nphase // 2 + 1), np.complex64)
+        groups[..., 1 : nharm + 1] = shifted.sum(axis=2)
+        signed = fft.irfft(groups, nphase, norm="forward")
+        snr = np.maximum(signed, 0)
+        signed -= snr
+        inverted = max(inverted, float(np.einsum("dgp,dgp->dp", signed, signed).max()))
+        scores[first : first + step] = np.einsum("dgp,dgp->dp", snr, snr)
+        group_best = np.maximum(group_best, snr.max(axis=0).max(axis=1))
+
+    peaks = []
+    for row, column in _peaks(scores):
+        offset = (row - half) * dm_range / max(half, 1)
+        peaks.append((column / nphase - offset * middle, dm + offset))
+    return Grid(peaks, float(scores.max()), float(np.sum(group_best**2)), inverted, nharm)
+
+
+def _subbands(
+    likelihood: Likelihood, dm: float, nharm: int, per_group: int
+) -> tuple[Array, Array]:
+    """Merged cross-spectra (group, subband, harmonic) and their turns per unit DM."""
+    slopes = likelihood.slopes
+    cross = np.zeros((len(slopes), nharm), complex, order="F")
+    for rows, band in zip(likelihood._split(cross), likelihood.bands, strict=True):
+        low = band._lowest(nharm)
+        # Half, since the inverse transform counts each harmonic twice.
+        scale = 0.5 * np.sqrt(band.nbin / band.u) / np.sqrt(low.v + 1e-12 * band.v)
+        rows[:, : low.cross.shape[1]] = low.cross * scale[:, None]
+    cross *= _phasors(likelihood._phases(np.array([0.0, dm])), nharm)
+
+    size = _GROUPS * per_group
+    place = (slopes - slopes.min()) / (np.ptp(slopes) or 1.0)
+    index = np.minimum((place * size).astype(int), size - 1)
+    counts = np.bincount(index, minlength=size)
+    merged = np.zeros((size, nharm), complex)
+    starts = (np.cumsum(counts) - counts)[counts > 0]
+    merged[counts > 0] = np.add.reduceat(cross[np.argsort(index)], starts)
+    centres = np.bincount(index, slopes, size) / np.maximum(counts, 1)
+    members = np.maximum(counts.reshape(_GROUPS, -1).sum(axis=1), 1)
+    merged = merged.reshape(_GROUPS, per_group, nharm) / np.sqrt(members)[:, None, None]
+    return merged, centres.reshape(_GROUPS, per_group)
+
+
+def _peaks(scores: Array) -> list[tuple[float, float]]:
+    """Fractional (row, column) of the highest local maxima. Columns wrap around."""
+    nrow, ncol = scores.shape
+    rows, columns = np.nonzero(scores >= _RIVAL_SCORE * scores.max())
+    near = np.arange(-1, 2)
+    patches = scores[
+        np.clip(rows[:, None, None] + near[:, None], 0, nrow - 1),
+        (columns[:, None, None] + near) % ncol,
+    ]
+    heights = patches[:, 1, 1]
+    summits = np.flatnonzero(heights >= patches.max(axis=(1, 2)))
+    return [
+        (rows[i] + _vertex(*patches[i, :, 1]), columns[i] + _vertex(*patches[i, 1]))
+        for i in summits[np.argsort(-heights[summits])][:_MAX_PEAKS]
+    ]
+
+
+def _vertex(left: float, centre: float, right: float) -> float:
+    """Where the parabola through three equally spaced values peaks."""
+    curvature = 2 * centre - left - right
+    return 0.5 * (right - left) / curvature if curvature > 0 else 0.0

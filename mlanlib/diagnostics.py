@@ -1,0 +1,38 @@
+"""Is there a pulse, and are the residuals white?"""
+
+import numpy as np
+from scipy import special
+
+from ._arrays import Array
+from .spectra import harmonics
+
+__all__ = ["significance", "whiteness"]
+
+
+def significance(snrs: Array) -> float:
+    """The highest S/N of any run of 1, 2, 4, ... or all neighbouring channels, summed.
+
+    ``snrs`` (nchan,) are signed, and in order of frequency. Unlike the root of their summed
+    squares, this stays near 4 for pure noise however many channels there are.
+    """
+    total = np.append(0, np.cumsum(snrs))
+    widths = [2**i for i in range(len(snrs).bit_length())] + [len(snrs)]
+    return float(max((total[n:] - total[:-n]).max() / n**0.5 for n in widths))
+
+
+def whiteness(residuals: Array) -> Array:
+    """The p-value of white Gaussian noise for each row of ``residuals`` (nchan, nbin).
+
+    Two tests share it equally. One looks for a slope, by the Kolmogorov-Smirnov distance of
+    the cumulative power spectrum from a line. The other looks for a tone, by the share of
+    the power that the strongest harmonic holds.
+    """
+    # The Nyquist harmonic is real, so its power has another distribution.
+    power = np.abs(harmonics(residuals)[:, : (residuals.shape[1] - 1) // 2]) ** 2
+    n = power.shape[1] - 1
+    shares = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+    gaps = np.cumsum(shares, axis=1)[:, :-1] - np.arange(n) / n
+    distance = np.maximum(gaps, 1 / n - gaps).max(axis=1)
+    slope = special.kolmogorov(distance * (n**0.5 + 0.12 + 0.11 / n**0.5))
+    tone = (n + 1) * (1 - shares.max(axis=1)) ** n
+    return np.minimum(2 * np.minimum(slope, tone), 1.0)

@@ -1,0 +1,228 @@
+"""The three likelihoods of phase and DM, with their analytic derivatives."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from ._arrays import Array
+from .dispersion import channel_phases
+from .errors import MlanError
+from .spectra import Overlap, Spectra
+
+__all__ = ["METHODS", "Evaluation", "Likelihood", "channel_terms", "full_log_likelihood"]
+
+METHODS = ("mlan", "profile", "standard")
+"""Names of the likelihoods."""
+
+# U - W^2/V cancels for noise-free data. This fraction of U keeps it above rounding error.
+_FLOOR = 1e-13
+
+
+def full_log_likelihood(
+    u: Array, v: Array, w: Array, amplitudes: Array, sigmas: Array, nbin: int
+) -> float:
+    """Eq. 6. Arrays have shape (nchan,); ``sigmas`` is the rms of one complex harmonic."""
+    misfit = u + amplitudes**2 * v - 2 * amplitudes * w
+    return -float(np.sum(misfit / sigmas**2 + (nbin // 2) * np.log(np.pi * sigmas**2)))
+
+
+def channel_terms(
+    method: str, q: Array, u: Array, nbin: Array | int, top_variance: Array
+) -> tuple[Array, Array, Array]:
+    """Each channel's log-likelihood, and its first two derivatives in q = W^2/V.
+
+    ``"mlan"`` is eq. 11 and ``"profile"`` eq. 12. ``"standard"`` is eq. B2 less its
+    constants, with sigma^2 fixed at ``top_variance``. Arrays have shape (nchan,).
+    """
+    n = 2 * (nbin // 2)  # real numbers in the harmonics: an odd nbin has one fewer
+    if method == "standard":
+        weight = 1 / np.maximum(top_variance, 2 * _FLOOR * u / n)
+        return weight * q, weight, np.zeros_like(q)
+    if method not in METHODS:
+        raise MlanError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
+    exponent = (n - 1) / 2 if method == "mlan" else n / 2
+    left = _unexplained(u, q)
+    return -exponent * np.log(left), exponent / left, exponent / left**2
+
+
+def _unexplained(u: Array, q: Array) -> Array:
+    return np.maximum(u - q, 0) + _FLOOR * u
+
+
+class Evaluation(NamedTuple):
+    """A log-likelihood at one point, channel by channel, for p parameters."""
+
+    params: Array
+    """The point, shape (p,)."""
+    value: float
+    """The log-likelihood."""
+    gradients: Array
+    """Each channel's part of the gradient, shape (nchan, p)."""
+    hessians: Array
+    """Each channel's part of the Hessian, shape (nchan, p, p)."""
+    information: Array
+    """Minus what each part of the Hessian would be without noise, shape (nchan, p, p)."""
+    weights: Array
+    """The 1/sigma^2 that the method gives each channel, shape (nchan,)."""
+    amplitudes: Array
+    """Eq. B1, shape (nchan,)."""
+    explained: Array
+    """W^2/V, shape (nchan,)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Likelihood:
+    """A log-likelihood over the channels of one or more bands.
+
+    Make one with `mlanlib.make_likelihood`. Its methods take ``params``, one of
+
+    - (phase, DM), in turns at ``ref_freq`` and pc/cm^3;
+    - (phase, DM, scattering time), in seconds at ``scat_ref_freq``;
+    - (phase, DM, scattering time, scattering index).
+
+    With scattering, the prior on each amplitude is proportional to V^(1/2). That cancels
+    the V^(-1/2) of eq. A4, so eq. 11 keeps its form.
+    """
+
+    bands: Sequence[Spectra]
+    """The live channels of each band. The arrays below run over all of them in order."""
+    freqs: Array
+    """MHz, shape (nchan,)."""
+    periods: Array
+    """Seconds, shape (nchan,)."""
+    slopes: Array
+    """Eq. C2b: turns per unit DM, shape (nchan,)."""
+    shifts: Array
+    """Turns by which each channel was already moved earlier, shape (nchan,)."""
+    ref_freq: float
+    """MHz."""
+    scat_ref_freq: float
+    """MHz."""
+    method: str = "mlan"
+    """One of `METHODS`."""
+    scat_index: float = -4.0
+    """The scattering index when ``params`` holds none."""
+
+    def at_ref_freq(self, ref_freq: float) -> "Likelihood":
+        """The same likelihood, with its phase referred to ``ref_freq`` MHz."""
+        step = channel_phases(0.0, 1.0, ref_freq, self.periods[0], self.ref_freq)
+        return replace(self, slopes=self.slopes - step, ref_freq=ref_freq)
+
+    def value(self, params: ArrayLike) -> float:
+        """Eq. 11, eq. 12 or the standard form."""
+        point = np.asarray(params, float)
+        bands = self._scattered(point).bands
+        phases = self._split(self._phases(point))
+        q = [band.w(phase) ** 2 / band.v for band, phase in zip(bands, phases, strict=True)]
+        return float(self._terms(np.concatenate(q))[0].sum())
+
+    def gradient(self, params: ArrayLike) -> Array:
+        """Eqs. C2 and C3a, shape (p,)."""
+        return self.evaluate(params).gradients.sum(axis=0)
+
+    def hessian(self, params: ArrayLike) -> Array:
+        """Eq. C1, from C2 and C3b, shape (p, p)."""
+        return self.evaluate(params).hessians.sum(axis=0)
+
+    def evaluate(self, params: ArrayLike) -> Evaluation:
+        """The value and each channel's derivatives, in one pass."""
+        point = np.asarray(params, float)
+        w, dw, d2w, v, dv, d2v, metric = self._overlap(point)
+        a = w / v
+        terms, df, d2f = self._terms(a * w)
+
+        # Eq. C3, by the chain rule through q = W^2/V, in each channel's own parameters.
+        a1, a2, df2 = a[:, None], a[:, None, None], df[:, None, None]
+        dq = a1 * (2 * dw - a1 * dv)
+        d2q = 2 * _outer(dw - a1 * dv) / v[:, None, None] + a2 * (2 * d2w - a2 * d2v)
+        gradient = df[:, None] * dq
+        hessian = df2 * d2q + d2f[:, None, None] * _outer(dq)
+
+        jacobian = self._jacobian(point)
+        gradients = np.einsum("cm,cmp->cp", gradient, jacobian)
+        hessians = _transform(hessian, jacobian)
+        if len(point) == 4:  # a channel's scattering time is not linear in the index
+            cross = gradients[:, 2] * self._log_freqs
+            hessians[:, 2, 3] += cross
+            hessians[:, 3, 2] += cross
+            hessians[:, 3, 3] += gradients[:, 3] * self._log_freqs
+        information = _transform(2 * df2 * a2**2 * metric, jacobian)
+        value = float(terms.sum())
+        return Evaluation(point, value, gradients, hessians, information, df, a, a * w)
+
+    def _phases(self, point: Array) -> Array:
+        return point[0] + point[1] * self.slopes - self.shifts
+
+    def _tau_scale(self, point: Array) -> Array:
+        """Each channel's scattering time in turns, per second at the reference."""
+        index = point[3] if len(point) == 4 else self.scat_index
+        return np.exp(index * self._log_freqs) / self.periods
+
+    def _taus(self, point: Array) -> Array:
+        return point[2] * self._tau_scale(point)
+
+    def _jacobian(self, point: Array) -> Array:
+        """Eq. C2: each channel's own parameters against the fitted ones, (nchan, m, p)."""
+        jacobian = np.zeros((len(self.freqs), 1 + (len(point) > 2), len(point)))
+        jacobian[:, 0, 0] = 1
+        jacobian[:, 0, 1] = self.slopes
+        if len(point) > 2:
+            jacobian[:, 1, 2] = self._tau_scale(point)
+        if len(point) > 3:
+            jacobian[:, 1, 3] = self._taus(point) * self._log_freqs
+        return jacobian
+
+    def _overlap(self, point: Array) -> Overlap:
+        local = [self._phases(point)] + ([self._taus(point)] if len(point) > 2 else [])
+        parts = list(map(Spectra.overlap, self.bands, *map(self._split, local)))
+        if len(parts) == 1:
+            return parts[0]
+        return Overlap(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _scattered(self, point: Array) -> "Likelihood":
+        """The likelihood of phase and DM alone, with the scattering of ``point`` built in."""
+        if len(point) == 2:
+            return self
+        taus = self._split(self._taus(point))
+        return replace(self, bands=list(map(Spectra.scattered, self.bands, taus)))
+
+    def _lowest(self, nharm: int) -> "Likelihood":
+        return replace(self, bands=[band._lowest(nharm) for band in self.bands])
+
+    def _terms(self, q: Array) -> tuple[Array, Array, Array]:
+        return channel_terms(self.method, q, self._u, self._nbin, self._top_variance)
+
+    def _split(self, values: Array) -> list[Array]:
+        if len(self.bands) == 1:
+            return [values]
+        return np.split(values, np.cumsum([len(band.u) for band in self.bands[:-1]]))
+
+    @cached_property
+    def _u(self) -> Array:
+        return np.concatenate([band.u for band in self.bands])
+
+    @cached_property
+    def _top_variance(self) -> Array:
+        return np.concatenate([band.top_variance for band in self.bands])
+
+    @cached_property
+    def _nbin(self) -> Array:
+        return np.concatenate([np.full(len(band.u), band.nbin) for band in self.bands])
+
+    @cached_property
+    def _log_freqs(self) -> Array:
+        return np.log(self.freqs / self.scat_ref_freq)
+
+
+def _outer(rows: Array) -> Array:
+    return rows[:, :, None] * rows[:, None, :]
+
+
+def _transform(matrices: Array, jacobian: Array) -> Array:
+    if jacobian.shape[1] == 1:  # stacked matrix products are slow for such small matrices
+        return matrices * _outer(jacobian[:, 0])
+    return jacobian.transpose(0, 2, 1) @ matrices @ jacobian

@@ -1,0 +1,155 @@
+"""A portrait and its template in the Fourier domain: U, V, W and their derivatives."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from ._arrays import Array
+from .dispersion import _phasors
+
+__all__ = ["Overlap", "Spectra", "harmonics", "top_harmonic_variance"]
+
+
+def harmonics(profiles: Array) -> Array:
+    """Harmonics k = 1 .. nbin // 2 of ``profiles`` (..., nbin), as in eq. 5."""
+    return fft.rfft(profiles)[..., 1:]
+
+
+def top_harmonic_variance(spectrum: Array, fraction: float = 0.25) -> Array:
+    """The standard method's sigma^2: the mean power in the top ``fraction`` of harmonics.
+
+    ``spectrum`` (nchan, nbin // 2) comes from `harmonics`. Returns shape (nchan,).
+    """
+    nharm = spectrum.shape[-1]
+    first = min(max(int((1 - fraction) * (nharm + 1)), 1), nharm)
+    return _total_power(spectrum[..., first - 1 :]) / (nharm - first + 1)
+
+
+def _total_power(spectrum: Array) -> Array:
+    parts = spectrum.view(float)
+    return np.vecdot(parts, parts)
+
+
+class Overlap(NamedTuple):
+    """W and V of each channel, with derivatives in its m own parameters.
+
+    These are the channel's phase and, if it is scattered, its scattering time, in turns.
+    """
+
+    w: Array
+    """Eq. 7c, shape (nchan,)."""
+    dw: Array
+    """Eq. C4a, shape (nchan, m)."""
+    d2w: Array
+    """Eq. C4b, shape (nchan, m, m)."""
+    v: Array
+    """Eq. 7b, shape (nchan,). Only scattering changes it."""
+    dv: Array
+    """Shape (nchan, m)."""
+    d2v: Array
+    """Shape (nchan, m, m)."""
+    metric: Array
+    """Products of the template's derivatives, less their part along it; (nchan, m, m)."""
+
+
+@dataclass(frozen=True, eq=False)
+class Spectra:
+    """All that the likelihoods need from one portrait and its template.
+
+    ``cross`` and ``power`` may stop at the last harmonic where the template has power.
+    """
+
+    cross: Array
+    """Data harmonics times conjugate template harmonics, shape (nchan, nharm)."""
+    power: Array
+    """Squared magnitude of the template's harmonics, shape (nchan, nharm)."""
+    u: Array
+    """Eq. 7a, over all harmonics, shape (nchan,)."""
+    top_variance: Array
+    """The standard method's sigma^2, shape (nchan,)."""
+    nbin: int
+    """Number of phase bins."""
+
+    @classmethod
+    def from_profiles(
+        cls, data: Array, model: Array, noise_fraction: float = 0.25
+    ) -> "Spectra":
+        """Transform ``data`` and the template ``model``, both (nchan, nbin)."""
+        p, t = harmonics(np.ascontiguousarray(data, float)), harmonics(model)
+        top = top_harmonic_variance(p, noise_fraction)
+        return cls(p * t.conj(), np.abs(t) ** 2, _total_power(p), top, data.shape[1])
+
+    @cached_property
+    def v(self) -> Array:
+        """Eq. 7b, shape (nchan,)."""
+        return self.power.sum(axis=1)
+
+    @cached_property
+    def _omega(self) -> Array:
+        return 2 * np.pi * np.arange(1, self.cross.shape[1] + 1)
+
+    def w(self, phases: Array) -> Array:
+        """Eq. 7c at the channels' ``phases`` (turns), shape (nchan,)."""
+        return self._aligned(phases).real.sum(axis=1)
+
+    def scattered(self, taus: Array) -> "Spectra":
+        """The same data against the template scattered by ``taus`` (nchan,) turns."""
+        x = np.outer(taus, self._omega)
+        return replace(self, cross=self.cross / (1 - 1j * x), power=self.power / (1 + x**2))
+
+    def overlap(self, phases: Array, taus: Array | None = None) -> Overlap:
+        """W and V with their derivatives, at ``phases`` and ``taus`` (nchan,) in turns."""
+        if taus is not None:
+            return self._scattered_overlap(phases, taus)
+        omega = self._omega
+        # Each derivative brings down a factor i omega: eqs. 7c, C4a and C4b in one product.
+        factors = np.array([np.ones_like(omega), 1j * omega, -(omega**2)])
+        w, dw, d2w = (factors @ self._aligned(phases).T).real
+        zero = np.zeros((len(w), 1, 1))
+        metric = (self.power @ omega**2)[:, None, None]
+        return Overlap(w, dw[:, None], d2w[:, None, None], self.v, zero[:, 0], zero, metric)
+
+    def _scattered_overlap(self, phases: Array, taus: Array) -> Overlap:
+        omega, omega2 = self._omega, self._omega**2
+        kernel = 1 / (1 - 1j * np.outer(taus, omega))
+        gain = kernel.real  # equals |kernel|^2
+        y1 = self._aligned(phases) * kernel
+        y2 = y1 * kernel
+        p1 = self.power * gain
+        p2 = p1 * gain
+        v, s1, s2, zero = p1.sum(axis=1), p1 @ omega2, p2 @ omega2, np.zeros(len(taus))
+        dv = -2 * taus * s2
+        d2v = -2 * s2 + 8 * taus**2 * ((p2 * gain) @ omega2**2)
+        return Overlap(
+            w=y1.real.sum(axis=1),
+            dw=-np.column_stack([y1.imag @ omega, y2.imag @ omega]),
+            d2w=-_symmetric(*(y.real @ omega2 for y in (y1, y2, 2 * y2 * kernel))),
+            v=v,
+            dv=np.column_stack([zero, dv]),
+            d2v=_symmetric(zero, zero, d2v),
+            metric=_symmetric(s1, s2, s2 - dv**2 / (4 * v)),
+        )
+
+    def _aligned(self, phases: Array) -> Array:
+        terms = _phasors(phases, self.cross.shape[1])
+        terms *= self.cross
+        return terms
+
+    def _lowest(self, nharm: int) -> "Spectra":
+        return replace(self, cross=self.cross[:, :nharm], power=self.power[:, :nharm])
+
+    def _local_noise(self, phases: Array) -> tuple[Array, Array]:
+        """sigma^2 of the residuals, in the harmonics that fix the amplitude and the phase."""
+        terms, omega2 = self._aligned(phases), self._omega**2
+        amplitudes = terms.real.sum(axis=1) / self.v
+        along = (terms.real - amplitudes[:, None] * self.power) ** 2
+        across = terms.imag**2
+        for_amplitude = (along.sum(axis=1) + across.sum(axis=1)) / self.v
+        return for_amplitude, 2 * (across @ omega2) / (self.power @ omega2)
+
+
+def _symmetric(a: Array, b: Array, c: Array) -> Array:
+    return np.array([[a, b], [b, c]]).transpose(2, 0, 1)

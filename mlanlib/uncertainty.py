@@ -1,0 +1,109 @@
+"""Covariances of the fitted parameters, and the frequency at which they are diagonal."""
+
+import numpy as np
+
+from ._arrays import Array
+from .dispersion import DM_CONSTANT, channel_phases
+from .errors import MlanError
+
+__all__ = [
+    "hessian_covariance",
+    "move_covariance",
+    "robust_covariance",
+    "sandwich_covariance",
+    "zero_covariance_freq",
+]
+
+
+def hessian_covariance(hessians: Array) -> Array:
+    """Minus the inverse of eq. C1, from the channels' ``hessians`` (nchan, p, p)."""
+    covariance = _inverse(-hessians.sum(axis=0))
+    if covariance is None:
+        raise MlanError("the likelihood has no peak here, so its curvature gives no errors")
+    return covariance
+
+
+def sandwich_covariance(hessians: Array, gradients: Array, information: Array) -> Array:
+    """The covariance that the scatter between channels implies, shape (p, p).
+
+    ``gradients`` (nchan, p) and the other two (nchan, p, p) are those of a
+    `mlanlib.likelihood.Evaluation` at the maximum. The fit pulls each channel's gradient
+    toward zero, so its square is divided by one minus the channel's leverage.
+    """
+    bread = hessian_covariance(hessians)
+    pulls = gradients @ bread / np.sqrt(1 - _leverages(information))[:, None]
+    return pulls.T @ pulls
+
+
+def robust_covariance(
+    hessians: Array, gradients: Array, information: Array, white: Array, coloured: Array
+) -> Array:
+    """A covariance that holds for faint channels, coloured noise and misfit, shape (p, p).
+
+    The first three arguments are those of `sandwich_covariance`. ``white`` and ``coloured``
+    (nchan,) are each channel's noise variance over the one that the likelihood assumed: the
+    first from all harmonics of its residuals, the second from those that carry the timing.
+
+    The larger of the two predicts a covariance, which few channels do not spoil. The
+    sandwich raises it wherever it exceeds it by more than its own sampling noise.
+    """
+    bread = hessian_covariance(hessians)
+    floor, floor_coloured = (
+        bread @ np.tensordot(scale, information, 1) @ bread for scale in (white, coloured)
+    )
+    axes, ratios = _compare(floor, floor_coloured)
+    floor = axes * np.maximum(ratios, 1) @ axes.T
+
+    axes, ratios = _compare(floor, sandwich_covariance(hessians, gradients, information))
+    # Each channel's share of the variance along each axis sets the sandwich's own variance.
+    directions = bread @ np.linalg.inv(axes).T
+    shares = white[:, None] * ((information @ directions) * directions).sum(axis=1)
+    noise = 2 * np.sum(shares**2, axis=0) / np.sum(shares, axis=0) ** 2
+    excess = np.maximum(ratios - 1, 0)
+    return axes * (1 + excess**3 / (excess**2 + noise)) @ axes.T
+
+
+def zero_covariance_freq(covariance: Array, period: float, ref_freq: float) -> float | None:
+    """The frequency (MHz) at which phase and DM are uncorrelated, if there is one.
+
+    ``covariance`` starts with (phase at ``ref_freq``, DM), and ``period`` is in seconds.
+    For the Hessian's covariance this is eq. C6.
+    """
+    x = ref_freq**-2.0 - covariance[0, 1] / covariance[1, 1] * period / DM_CONSTANT
+    return float(x**-0.5) if x > 0 else None
+
+
+def move_covariance(covariance: Array, period: float, old: float, new: float) -> Array:
+    """Refer a ``covariance`` of (phase, DM, ...) from frequency ``old`` to ``new`` (MHz)."""
+    jacobian = np.eye(len(covariance))
+    jacobian[0, 1] = channel_phases(0.0, 1.0, new, period, old)
+    return jacobian @ covariance @ jacobian.T
+
+
+def _inverse(matrix: Array) -> Array | None:
+    """The inverse of a positive-definite matrix in any units; None for any other matrix."""
+    diagonal = matrix.diagonal()
+    if not (diagonal.min() > 0 and np.isfinite(matrix).all()):
+        return None
+    scale = diagonal**-0.5
+    values, vectors = np.linalg.eigh(matrix * scale * scale[:, None])
+    if values[0] < 1e-14:
+        return None
+    vectors *= scale[:, None]
+    return vectors / values @ vectors.T
+
+
+def _leverages(information: Array) -> Array:
+    """How much of its own noise each channel's fit absorbs, from 0 to just under 1."""
+    shares = information @ hessian_covariance(-information)
+    trace = np.einsum("cii->c", shares)
+    # A scattered channel informs two directions: take the mean, weighted by itself.
+    return np.minimum(np.einsum("cij,cji->c", shares, shares) / (trace + 1e-300), 0.999)
+
+
+def _compare(base: Array, other: Array) -> tuple[Array, Array]:
+    """Axes A and ratios r such that base = A A^T and other = A diag(r) A^T."""
+    root = np.linalg.cholesky(base)
+    inverse = np.linalg.inv(root)
+    ratios, vectors = np.linalg.eigh(inverse @ other @ inverse.T)
+    return root @ vectors, ratios
