@@ -46,7 +46,7 @@ class _Peak:
         phases = likelihood._split(likelihood._phases(top.params))
         bands = likelihood._scattered(top.params).bands
         local = [band._local_noise(phase) for band, phase in zip(bands, phases, strict=True)]
-        for_amplitude, for_phase = np.hstack(local)
+        for_amplitude, for_phase, dof = np.hstack(local)
 
         # Coloured noise must not pass for a pulse, so take the larger of the two levels.
         snrs = np.sqrt(2 * top.explained / np.maximum(variance, for_amplitude))
@@ -64,6 +64,7 @@ class _Peak:
             top.information[block],
             top.weights * variance,
             top.weights * for_phase,
+            dof,
         )
 
     @property

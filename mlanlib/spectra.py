@@ -141,14 +141,17 @@ class Spectra:
     def _lowest(self, nharm: int) -> "Spectra":
         return replace(self, cross=self.cross[:, :nharm], power=self.power[:, :nharm])
 
-    def _local_noise(self, phases: Array) -> tuple[Array, Array]:
-        """sigma^2 of the residuals, in the harmonics that fix the amplitude and the phase."""
+    def _local_noise(self, phases: Array) -> tuple[Array, Array, Array]:
+        """sigma^2 of the residuals in the harmonics that fix the amplitude and the phase,
+        and the effective number of the latter."""
         terms, omega2 = self._aligned(phases), self._omega**2
         amplitudes = terms.real.sum(axis=1) / self.v
         along = (terms.real - amplitudes[:, None] * self.power) ** 2
         across = terms.imag**2
         for_amplitude = (along.sum(axis=1) + across.sum(axis=1)) / self.v
-        return for_amplitude, 2 * (across @ omega2) / (self.power @ omega2)
+        metric = self.power @ omega2
+        dof = metric**2 / (self.power**2 @ omega2**2)
+        return for_amplitude, 2 * (across @ omega2) / metric, dof
 
 
 def _symmetric(a: Array, b: Array, c: Array) -> Array:

@@ -36,31 +36,45 @@ def sandwich_covariance(hessians: Array, gradients: Array, information: Array) -
 
 
 def robust_covariance(
-    hessians: Array, gradients: Array, information: Array, white: Array, coloured: Array
+    hessians: Array,
+    gradients: Array,
+    information: Array,
+    white: Array,
+    coloured: Array,
+    dof: Array,
 ) -> Array:
     """A covariance that holds for faint channels, coloured noise and misfit, shape (p, p).
 
-    The first three arguments are those of `sandwich_covariance`. ``white`` and ``coloured``
-    (nchan,) are each channel's noise variance over the one that the likelihood assumed: the
-    first from all harmonics of its residuals, the second from those that carry the timing.
+    Three estimates assume less and less, and are noisier and noisier: from white noise, from
+    coloured noise, and the sandwich. Each replaces the one before as far as it differs from
+    it by more than its own sampling noise. The sandwich can only raise the errors.
 
-    The larger of the two predicts a covariance, which few channels do not spoil. The
-    sandwich raises it wherever it exceeds it by more than its own sampling noise.
+    The first three arguments are those of `sandwich_covariance`. ``white`` and ``coloured``
+    (nchan,) are each channel's noise variance over the one that the likelihood assumed: from
+    all harmonics of its residuals, and from the ``dof`` (nchan,) that carry the timing.
     """
-    bread = hessian_covariance(hessians)
-    floor, floor_coloured = (
-        bread @ np.tensordot(scale, information, 1) @ bread for scale in (white, coloured)
-    )
-    axes, ratios = _compare(floor, floor_coloured)
-    floor = axes * np.maximum(ratios, 1) @ axes.T
+    bread, p = hessian_covariance(hessians), gradients.shape[1]
+    leverages = _leverages(information)
+    shares = leverages * white / (leverages @ white)
+    colour = shares @ (coloured / white)
+    # The fit absorbs p degrees of freedom, so a level from very few says nothing.
+    spare = 1 / np.sum(shares**2 / dof) - p
+    trust = _trust(min(colour, 2) - 1, 2 / spare) if spare > 4 else 0.0
+    levels = white + trust * (coloured * (1 + p / max(spare, 4)) - white)
+    floor = bread @ np.tensordot(levels, information, 1) @ bread
 
     axes, ratios = _compare(floor, sandwich_covariance(hessians, gradients, information))
-    # Each channel's share of the variance along each axis sets the sandwich's own variance.
-    directions = bread @ np.linalg.inv(axes).T
-    shares = white[:, None] * ((information @ directions) * directions).sum(axis=1)
-    noise = 2 * np.sum(shares**2, axis=0) / np.sum(shares, axis=0) ** 2
-    excess = np.maximum(ratios - 1, 0)
-    return axes * (1 + excess**3 / (excess**2 + noise)) @ axes.T
+    shares = leverages * levels / (leverages @ levels)
+    noise = 2 * np.sum(shares**2)
+    # Noise alone spreads the ratios about their mean; keep only what exceeds that spread.
+    mean = ratios.mean()
+    spread, expected = np.sum((ratios - mean) ** 2), mean**2 * noise * (p + 2) * (p - 1) / 2
+    keep = 1 - expected / spread if spread > expected else 0.0
+    ratios = mean + keep * (ratios - mean)
+    noise *= (1 + (p - 1) * keep) / p
+    # Dividing by a noisy variance inflates a pull by 1 + noise, as in Student's t.
+    gains = 1 + _trust(np.maximum(ratios - 1, 0), noise) * (ratios * (1 + noise) - 1)
+    return axes * gains @ axes.T
 
 
 def zero_covariance_freq(covariance: Array, period: float, ref_freq: float) -> float | None:
@@ -99,6 +113,11 @@ def _leverages(information: Array) -> Array:
     trace = np.einsum("cii->c", shares)
     # A scattered channel informs two directions: take the mean, weighted by itself.
     return np.minimum(np.einsum("cij,cji->c", shares, shares) / (trace + 1e-300), 0.999)
+
+
+def _trust(excess: Array | float, variance: float) -> Array:
+    """Near 0 for an excess within its own noise, and near 1 for one far beyond it."""
+    return np.square(excess) / (np.square(excess) + 2 * variance)
 
 
 def _compare(base: Array, other: Array) -> tuple[Array, Array]:
