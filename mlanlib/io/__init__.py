@@ -1,0 +1,1 @@
+"""Files: PSRFITS archives, templates and tim files."""

@@ -1,0 +1,87 @@
+"""The one way that text is read, and the one way that files are written."""
+
+import codecs
+import os
+import secrets
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from ..errors import MlanError, _naming
+
+PathLike = str | os.PathLike[str]
+
+MAX_SMALL_FILE = 2**28  # bytes of a file that is read whole
+
+
+def head(path: PathLike, size: int = 2880) -> bytes:
+    """The first bytes of a file, by which its kind is told."""
+    with _naming(path):
+        if "\0" in str(path) or not os.path.exists(path):
+            raise MlanError("no such file")
+        if os.path.isdir(path):
+            raise MlanError("is a folder; name the files in it instead")
+        with open(path, "rb") as file:
+            start = file.read(size)
+        if not start:
+            raise MlanError("the file is empty; copy or make it again")
+    return start
+
+
+def read_bytes(path: PathLike) -> bytes:
+    size = os.path.getsize(path) if os.path.isfile(path) else MAX_SMALL_FILE
+    if size > MAX_SMALL_FILE:
+        raise MlanError(f"{path}: is over {MAX_SMALL_FILE >> 20} MB, the limit for its kind")
+    return head(path, size)
+
+
+def decode(content: bytes) -> str | None:
+    """Text in the encoding that its byte-order mark gives, else UTF-8; None if binary."""
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = content.decode("utf-32", "replace")
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        text = content.decode("utf-16", "replace")
+    else:  # other bytes survive, so that a file name in any encoding still opens
+        text = content.decode("utf-8-sig", "surrogateescape")
+    return None if "\0" in text else text
+
+
+def read_lines(path: PathLike) -> list[tuple[int, str]]:
+    """Numbered, stripped lines, without blank ones and those that start with #."""
+    text = decode(read_bytes(path))
+    if text is None:
+        raise MlanError(f"{path}: is not text; save it as UTF-8")
+    lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    stripped = (line.strip().strip("\ufeff\x1a").strip() for line in lines)
+    return [(i, line) for i, line in enumerate(stripped, 1) if line and line[0] != "#"]
+
+
+def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+    """Refuse, before any work is done, an output that could not or must not be written."""
+    with _naming(path):
+        if not Path(path).parent.is_dir():
+            raise MlanError("its folder does not exist")
+        if not os.path.exists(path):
+            return
+        if not os.path.isfile(path):
+            raise MlanError("is a folder or a device; give a file name")
+        if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
+            raise MlanError("is also an input; choose another output name")
+        if not overwrite:
+            raise MlanError("already exists; replace it with --overwrite (overwrite=True)")
+
+
+@contextmanager
+def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
+    """A temporary name to write to, which becomes ``path`` only once it is complete."""
+    check_output(path, overwrite)
+    target = Path(path).resolve()
+    temporary = target.with_name(f".mlan-{secrets.token_hex(4)}{Path(path).suffix}")
+    try:
+        with _naming(path):
+            yield temporary
+            with open(temporary, "rb+") as file:
+                os.fsync(file.fileno())
+            os.replace(temporary, target)
+    finally:
+        temporary.unlink(missing_ok=True)

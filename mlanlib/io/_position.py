@@ -1,0 +1,42 @@
+"""Where a PSRFITS file says that the pulsar is."""
+
+from typing import Any
+
+import erfa
+import numpy as np
+
+from ._fits import text
+
+
+def read_position(hdus: dict[str, Any]) -> tuple[float, float] | None:
+    """J2000 RA and Dec in degrees: from the header, else from the ephemeris."""
+    header = hdus["PRIMARY"].header
+    rows = hdus["PSRPARAM"].data if "PSRPARAM" in hdus else []
+    par = {words[0]: words[1] for row in rows if len(words := str(row[0]).split()) > 1}
+    frame = text(header, "COORD_MD").upper()[:3] or "J20"
+    sources = [
+        ("J20", text(header, "RA"), text(header, "DEC")),
+        ("J20", par.get("RAJ"), par.get("DECJ")),
+        ("ECL", par.get("ELONG", par.get("LAMBDA")), par.get("ELAT", par.get("BETA"))),
+        (frame, text(header, "STT_CRD1"), text(header, "STT_CRD2")),
+    ]
+    for frame, first, second in sources:
+        longitude, latitude = _angle(first), _angle(second)
+        # Zero for both is how writers leave a position unset.
+        if not (abs(longitude) <= 360 and abs(latitude) <= 90) or longitude == latitude == 0:
+            continue
+        if frame in ("J20", "EQU"):
+            return longitude * (15 if ":" in str(first) else 1), latitude
+        angles = np.radians([longitude, latitude])
+        if frame in ("GAL", "ECL"):
+            found = erfa.g2icrs(*angles) if frame == "GAL" else erfa.eceq06(erfa.DJ00, 0, *angles)
+            return float(np.degrees(found[0])), float(np.degrees(found[1]))
+    return None
+
+
+def _angle(value: str | None) -> float:
+    try:
+        size = sum(abs(float(part)) / 60**i for i, part in enumerate(str(value).split(":")))
+    except ValueError:
+        return np.nan
+    return -size if str(value).startswith("-") else size

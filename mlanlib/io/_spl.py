@@ -1,0 +1,85 @@
+"""PulsePortraiture's .spl files: pickles, read without running anything."""
+
+import io
+import pickle
+import pickletools
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+from ..errors import MlanError
+from ..template import SplineTemplate
+
+
+class _Record:
+    """Stands in for a NumPy array or dtype, so that NumPy never sees a file's raw state."""
+
+    state: Any = None
+
+    def __init__(self, *args: Any) -> None:
+        self.args = args
+
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+
+def _encode(words: str = "", encoding: str = "latin1") -> bytes:
+    return str.encode(words, "latin1")
+
+
+class _Unpickler(pickle.Unpickler):
+    def find_class(self, module: str, name: str) -> Any:
+        full = f"{module}.{name}".replace("numpy._core.", "numpy.core.")
+        # Fresh objects, since a pickle can set attributes on what it is given.
+        if full in ("numpy.core.multiarray._reconstruct", "numpy.ndarray", "numpy.dtype"):
+            return lambda *args: _Record(*args)
+        if full in ("_codecs.encode", "__builtin__.bytes"):  # the second spells empty data
+            return lambda *args: _encode(*args)
+        raise MlanError(f"its pickle names {full!r}, which no spline template needs; not loaded")
+
+
+def _array(item: Any) -> Array:
+    if not isinstance(item, _Record):
+        if any(isinstance(part, list | tuple) for part in item):
+            raise TypeError("nested lists")
+        return np.array([_array(p) if isinstance(p, _Record) else p for p in item], float)
+    _, shape, dtype, fortran, raw = item.state
+    if dtype.args[0] not in ("f4", "f8", "i4", "i8") or dtype.state[1] not in ("<", ">", "="):
+        raise TypeError("an array of something other than numbers")
+    raw = _encode(raw) if isinstance(raw, str) else raw
+    values = np.frombuffer(raw, dtype.state[1] + dtype.args[0])
+    return values.reshape(shape, order="F" if fortran else "C")
+
+
+def parse_spl(content: bytes, name: str) -> SplineTemplate:
+    try:
+        # A dry run refuses lengths and memo indices that would make the unpickler allocate.
+        for opcode, argument, _ in pickletools.genops(content):
+            if (opcode.name.endswith("PUT") or opcode.name == "FRAME") and (
+                int(argument or 0) > len(content)
+            ):
+                raise ValueError("an index beyond the file")
+        _, source, _, mean, eigen, tck = _Unpickler(io.BytesIO(content), encoding="latin1").load()
+        mean, eigen = _array(mean), _array(eigen)
+        if eigen.size:
+            knots, coefficients, degree = _array(tck[0]), _array(tck[1]), int(tck[2])
+            parts = eigen.T, knots, coefficients[:, : len(knots) - degree - 1], degree
+        else:
+            parts = np.zeros((0, mean.size)), np.zeros(0), np.zeros((0, 0)), 0
+    except MlanError:
+        raise
+    except Exception as error:
+        raise MlanError(f"is not a complete .spl template ({type(error).__name__})") from None
+    return SplineTemplate(mean, *parts, name=name, source=source if type(source) is str else "")
+
+
+def format_spl(template: SplineTemplate) -> bytes:
+    eigen, coefficients = template.eigenprofiles, template.coefficients
+    if not len(eigen) and len(template.knots):  # a null component keeps the frequency span
+        eigen = np.zeros((1, len(template.mean_profile)))
+        coefficients = np.zeros((1, coefficients.shape[1]))
+    tck = [template.knots, list(coefficients), template.degree]
+    items = [template.name, template.source, template.name, template.mean_profile, eigen.T, tck]
+    # NumPy 1 and 2 both read the older module name.
+    return pickle.dumps(items, 2).replace(b"cnumpy._core.multi", b"cnumpy.core.multi")

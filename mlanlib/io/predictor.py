@@ -1,0 +1,181 @@
+"""The two kinds of phase predictor in PSRFITS files.
+
+Phases reach 1e11 turns and matter to 1e-7, so the sums are made in 28-digit decimals.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev, polynomial
+
+from ..errors import MlanError
+from ..observation import Epoch
+
+__all__ = ["Chebyshev", "Polyco", "PolycoBlock"]
+
+
+def _number(text: str | float) -> Decimal:
+    try:
+        number = Decimal(text)
+        if number.is_finite() and abs(number) < 10**18:
+            return +number
+    except ArithmeticError:
+        pass
+    raise MlanError(f"the predictor holds {text!r} where a number belongs")
+
+
+def _period(frequency: float) -> float:
+    if not 1e-6 < frequency < 1e6:
+        raise MlanError(f"the predictor gives a spin frequency of {frequency:g} Hz")
+    return 1 / frequency
+
+
+def _outside(epoch: Epoch) -> MlanError:
+    return MlanError(
+        f"MJD {epoch.mjd:.6f} is outside the predictor's span; install a new one (pam -E)"
+    )
+
+
+class PolycoBlock(NamedTuple):
+    """One row of a POLYCO table."""
+
+    mjd: float
+    """REF_MJD."""
+    phase: float
+    """REF_PHS, in turns."""
+    f0: float
+    """REF_F0, in Hz."""
+    freq: float
+    """REF_FREQ, in MHz."""
+    span: float
+    """NSPAN, in minutes."""
+    coefficients: tuple[float, ...]
+    """Of powers of minutes since ``mjd``."""
+
+
+@dataclass(frozen=True)
+class Polyco:
+    """Tempo's polynomials. Each epoch uses the nearest block."""
+
+    blocks: Sequence[PolycoBlock]
+    """At least one."""
+
+    def __post_init__(self) -> None:
+        if not self.blocks or not all(block.coefficients for block in self.blocks):
+            raise MlanError("the POLYCO table holds no coefficients")
+        for block in self.blocks:
+            for value in (*block[:5], *block.coefficients):
+                _number(value)
+
+    def _nearest(self, epoch: Epoch) -> tuple[PolycoBlock, Decimal]:
+        block = min(self.blocks, key=lambda block: abs(block.mjd - epoch.mjd))
+        # Tempo wrote the reference time to ten decimals; the float only approximates that.
+        minutes = (epoch._decimal() - Decimal(f"{block.mjd:.10f}")) * 1440
+        if abs(minutes) > 0.505 * min(block.span, 1e6):
+            raise _outside(epoch)
+        return block, minutes
+
+    def phase(self, epoch: Epoch) -> Decimal:
+        """Turns."""
+        block, minutes = self._nearest(epoch)
+        rest = _number(float(polynomial.polyval(float(minutes), block.coefficients)))
+        return Decimal(block.phase) + 60 * minutes * Decimal(block.f0) + rest
+
+    def period(self, epoch: Epoch) -> float:
+        """Seconds."""
+        block, minutes = self._nearest(epoch)
+        rate = polynomial.polyval(float(minutes), polynomial.polyder(block.coefficients))
+        return _period(block.f0 + float(rate) / 60)
+
+    def freq(self, epoch: Epoch) -> float:
+        """MHz."""
+        return self._nearest(epoch)[0].freq
+
+
+class _Segment(NamedTuple):
+    start: Decimal
+    end: Decimal
+    freq: Decimal
+    dispersion: Decimal
+    coefficients: list[Decimal]  # of T_i(time), in the middle of the frequency range
+
+
+@dataclass(frozen=True)
+class Chebyshev:
+    """Tempo2's predictor, in the middle of its frequency range. Make one with `parse`."""
+
+    _segments: Sequence[_Segment]
+
+    @classmethod
+    def parse(cls, lines: Iterable[str]) -> "Chebyshev":
+        """From the rows of a T2PREDICT table."""
+        segments = []
+        fields: dict[str, list[str]] | None = None
+        key = ""
+        for words in filter(None, map(str.split, lines)):
+            if words == ["ChebyModel", "BEGIN"] and fields is None:
+                fields = {}
+            elif words == ["ChebyModel", "END"] and fields is not None:
+                segments.append(_segment(fields))
+                fields = None
+            elif fields is not None:
+                if words[0][0].isalpha():  # otherwise a long record continues
+                    key = words.pop(0)
+                fields.setdefault(key, []).extend(words)
+        if fields is not None or not segments:
+            raise MlanError("the T2PREDICT table holds no complete ChebyModel")
+        return cls(segments)
+
+    def _nearest(self, epoch: Epoch) -> tuple[_Segment, Decimal]:
+        mjd = epoch._decimal()
+        places = [(s, (2 * mjd - s.start - s.end) / (s.end - s.start)) for s in self._segments]
+        segment, x = min(places, key=lambda place: abs(place[1]))
+        if abs(x) > 1.001:
+            raise _outside(epoch)
+        return segment, x
+
+    def phase(self, epoch: Epoch) -> Decimal:
+        """Turns."""
+        segment, x = self._nearest(epoch)
+        total, current, previous = segment.dispersion / segment.freq**2, Decimal(1), x
+        for coefficient in segment.coefficients:
+            total += coefficient * current
+            current, previous = 2 * x * current - previous, current
+        return total
+
+    def period(self, epoch: Epoch) -> float:
+        """Seconds."""
+        segment, x = self._nearest(epoch)
+        slope = chebyshev.chebder(np.array(segment.coefficients, float))
+        half_span = float((segment.end - segment.start) * 43200)
+        return _period(float(chebyshev.chebval(float(x), slope)) / half_span)
+
+    def freq(self, epoch: Epoch) -> float:
+        """MHz."""
+        return float(self._nearest(epoch)[0].freq)
+
+
+def _segment(fields: dict[str, list[str]]) -> _Segment:
+    def numbers(key: str, count: int) -> list[Decimal]:
+        found = fields.get(key, [])
+        if len(found) != count:
+            raise MlanError(f"the predictor's {key} holds {len(found)} numbers, not {count}")
+        return [_number(word) for word in found]
+
+    ntime, nfreq = (int(numbers(key, 1)[0]) for key in ("NCOEFF_TIME", "NCOEFF_FREQ"))
+    start, end = numbers("TIME_RANGE", 2)
+    freq = sum(numbers("FREQ_RANGE", 2), Decimal(0)) / 2
+    if not (1 < ntime <= 200 and nfreq > 0 and end - start > 1e-6 and freq > 1):
+        raise MlanError("the predictor's ranges or numbers of coefficients make no sense")
+    table = numbers("COEFFS", ntime * nfreq)
+    # In the middle of the range T_j is 1, 0, -1, 0, ...; terms with i or j zero are halved.
+    middle = [Decimal("0.5")] + [Decimal((1, 0, -1, 0)[j % 4]) for j in range(1, nfreq)]
+    coefficients = [
+        sum((table[i * nfreq + j] * middle[j] for j in range(nfreq)), Decimal(0))
+        for i in range(ntime)
+    ]
+    coefficients[0] /= 2
+    return _Segment(start, end, freq, numbers("DISPERSION_CONSTANT", 1)[0], coefficients)

@@ -1,0 +1,119 @@
+"""Template files: our .npz, PSRFITS, and PulsePortraiture's .spl and .gmodel."""
+
+import io
+import math
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from ..errors import MlanError, _naming
+from ..template import ArrayTemplate, GaussianTemplate, SplineTemplate, Template
+from ._files import MAX_SMALL_FILE, PathLike, decode, head, read_bytes, read_lines, replacing
+from ._fits import looks_like_fits
+from ._spl import format_spl, parse_spl
+from .psrfits import Archive
+
+__all__ = ["read_template", "write_template"]
+
+_FORMAT_VERSION = 1
+_ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
+
+
+def read_template(path: PathLike) -> Template:
+    """Read a template of any supported kind, telling which by its content."""
+    start, name = head(path), Path(path).name
+    with _naming(path):
+        if looks_like_fits(start):
+            return _read_psrfits(path, name)
+        if start.startswith(b"PK"):
+            return _parse_npz(read_bytes(path), name)
+        if start.startswith((b"\x80", b"(l", b"]")):
+            return parse_spl(read_bytes(path), name)
+        if "COMP" in (decode(read_bytes(path)) or "").upper():
+            return _parse_gmodel(read_lines(path), name)
+        raise MlanError(
+            "is not a template: expected .npz, .spl, .gmodel or PSRFITS (convert another "
+            "PSRCHIVE archive with psrconv -o PSRFITS)"
+        )
+
+
+def write_template(path: PathLike, template: SplineTemplate, *, overwrite: bool = False) -> None:
+    """Save a spline template: for PulsePortraiture if ``path`` ends in .spl, else as .npz."""
+    if not isinstance(template, SplineTemplate):
+        raise MlanError(f"{path}: only a spline template can be saved; see build_template")
+    with replacing(path, overwrite) as temporary, open(temporary, "wb") as file:
+        if Path(path).suffix.lower() == ".spl":
+            file.write(format_spl(template))
+        else:
+            keys = (*_ARRAYS, "degree", "source", "zero_point")
+            fields = {key: getattr(template, key) for key in keys}
+            np.savez(file, format_version=_FORMAT_VERSION, **fields)
+
+
+def _parse_npz(content: bytes, name: str) -> SplineTemplate:
+    try:
+        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
+        if sum(member.file_size for member in members) > MAX_SMALL_FILE:
+            raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
+        with np.load(io.BytesIO(content), allow_pickle=False) as saved:
+            if (version := int(saved["format_version"])) != _FORMAT_VERSION:
+                raise MlanError(f"has format version {version}; upgrade mlanlib to read it")
+            fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
+            fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
+            return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
+    except MlanError:
+        raise
+    except Exception as error:
+        raise MlanError(f"is not a complete mlanlib template ({error})") from None
+
+
+def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:
+    with Archive(path) as archive:
+        observation = archive.average()
+    portrait = observation.portrait
+    model = portrait.dedispersed(ref_freq=archive._centre)
+    width = archive._channel_width or None
+    return ArrayTemplate(model, portrait.freqs, width, name=name, source=observation.source)
+
+
+def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:
+    values: dict[str, float] = {}
+    components, code, source = [], "000", ""
+    for number, line in lines:
+        key, *words = line.replace("\u2212", "-").split("#")[0].split()
+        key = key.upper()
+        with _naming(f"line {number}"):
+            if key == "MODEL":
+                source = " ".join(words)
+            elif key == "CODE":
+                code = "".join(words)
+                if len(code) != 3 or set(code) - set("01"):
+                    raise MlanError("CODE must be three digits, each 0 or 1")
+            elif key in ("FREQ", "DC", "TAU", "ALPHA"):
+                values[key] = _numbers(key, words[:1], 1)[0]
+            elif key.startswith("COMP"):
+                components.append(_numbers(key, words, 12)[::2])
+    if "FREQ" not in values or not components:
+        raise MlanError("a .gmodel needs a FREQ line and a COMP line")
+    return GaussianTemplate(
+        np.array(components),
+        values["FREQ"],
+        tuple(digit == "1" for digit in code),
+        values.get("DC", 0.0),
+        values.get("TAU", 0.0),
+        values.get("ALPHA", -4.0),
+        name=name,
+        source=source,
+    )
+
+
+def _numbers(key: str, words: list[str], count: int) -> list[float]:
+    try:
+        numbers = [float(word.upper().replace("D", "E")) for word in words]
+    except ValueError:
+        numbers = []
+    if len(numbers) != count or not all(map(math.isfinite, numbers)):
+        raise MlanError(f"{key!r} needs {count} number(s), not {' '.join(words)!r}")
+    return numbers

@@ -1,0 +1,53 @@
+"""Sampling the posterior of phase and DM (eq. 10)."""
+
+from typing import Any
+
+import numpy as np
+
+from ._arrays import Array
+from .errors import MlanError
+from .likelihood import Likelihood
+
+__all__ = ["sample_posterior"]
+
+
+def sample_posterior(
+    likelihood: Likelihood,
+    bounds: Any,
+    *,
+    live_points: int = 300,
+    seed: int | None = None,
+) -> Array:
+    """Equally weighted samples under uniform priors, by nestle's MultiNest algorithm.
+
+    Args:
+        likelihood: From `mlanlib.make_likelihood`.
+        bounds: The prior's (low, high) for each of the likelihood's parameters.
+        live_points: More give more samples, and take longer.
+        seed: Makes the run repeatable.
+
+    Returns:
+        Samples, shape (nsample, nparameter).
+    """
+    import nestle  # it loads SciPy's clustering, which a plain fit does not need
+
+    bounds = np.asarray(bounds, float)
+    if bounds.shape not in ((2, 2), (3, 2), (4, 2)) or not np.all(np.diff(bounds) > 0):
+        raise MlanError("bounds must be a (low, high) pair for phase, and one for DM")
+    low, width = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
+    # nestle's clustering draws from NumPy's global generator: seed it, then put it back.
+    saved = np.random.get_state()  # noqa: NPY002
+    np.random.seed(seed)  # noqa: NPY002
+    try:
+        result = nestle.sample(
+            likelihood.value,
+            lambda cube: low + cube * width,
+            len(low),
+            npoints=live_points,
+            method="multi",
+            dlogz=0.1,
+        )
+    finally:
+        np.random.set_state(saved)  # noqa: NPY002
+    weights = result.weights / result.weights.sum()
+    return np.random.default_rng(seed).choice(result.samples, len(weights), p=weights)

@@ -1,0 +1,119 @@
+"""A smooth template from a noisy portrait: principal components, wavelets and splines."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pywt
+from scipy.interpolate import BSpline
+
+from ._arrays import Array
+from .dispersion import resample
+from .errors import MlanError
+from .template import SplineTemplate
+
+__all__ = ["fit_spline_template", "smooth"]
+
+_DEGREE, _INTERVALS = 3, 9
+_SIZE = _DEGREE + _INTERVALS  # B-splines, and so the most components there can be
+_STIFFNESSES = 10.0 ** np.arange(1, -7, -1)
+_FOLDS = 5
+_GAIN = 10  # the chi-square by which a further component must improve the prediction
+
+
+def smooth(profile: Array, noise: float) -> Array:
+    """Remove white noise of rms ``noise`` from ``profile`` (nbin,).
+
+    Coefficients of the stationary wavelet transform that noise could have made are set to
+    zero. This needs no off-pulse region.
+    """
+    nbin = len(profile)
+    size = 1 << (nbin - 1).bit_length()
+    level = max(1, size.bit_length() - 4)
+    coarse, *details = pywt.swt(np.array(resample(profile, size)), "sym8", level, trim_approx=True)
+    threshold = noise * np.sqrt(2 * np.log(nbin) * size / nbin)
+    kept = [np.where(np.abs(detail) > threshold, detail, 0) for detail in details]
+    return resample(pywt.iswt([coarse, *kept], "sym8"), nbin)
+
+
+class _Model(NamedTuple):
+    mean: Array
+    eigenprofiles: Array
+    coefficients: Array
+
+
+def fit_spline_template(
+    profiles: Array, freqs: Array, noise: Array, *, ncomp: int | None = None
+) -> SplineTemplate:
+    """Model a dedispersed portrait, after Pennucci (2019).
+
+    The splines' stiffness, and the number of components unless it is given, are those that
+    best predict channels left out of the fit.
+
+    Args:
+        profiles: Shape (nchan, nbin), in any units.
+        freqs: MHz, shape (nchan,).
+        noise: The rms of one bin in each channel, shape (nchan,).
+        ncomp: The number of eigenprofiles.
+    """
+    if ncomp is not None and not 0 <= ncomp < min(_SIZE, len(freqs), profiles.shape[1] - 1):
+        most = min(_SIZE, len(freqs), profiles.shape[1] - 1) - 1
+        raise MlanError(f"the number of components must be from 0 to {most} here, not {ncomp}")
+    order = np.argsort(freqs)
+    freqs = freqs[order]
+    shapes, weights = _normalise(profiles[order], noise[order])
+    if freqs[0] == freqs[-1]:
+        mean = smooth(np.average(shapes, axis=0, weights=weights), weights.sum() ** -0.5)
+        return SplineTemplate(mean, shapes[:0], np.zeros(0), np.zeros((0, 0)), 0)
+
+    knots = np.pad(np.linspace(freqs[0], freqs[-1], _INTERVALS + 1), _DEGREE, "edge")
+    basis = BSpline.design_matrix(freqs, knots, _DEGREE).toarray()
+    most = min(_SIZE - 4, len(freqs) // 2, shapes.shape[1] // 2) if ncomp is None else ncomp
+    errors = np.array([_held_out_errors(shapes, weights, basis, s, most) for s in _STIFFNESSES])
+    if ncomp is None:
+        ncomp = int(np.argmin(errors.min(axis=0) + _GAIN * np.arange(most + 1)))
+    stiffness = _STIFFNESSES[np.argmin(errors[:, ncomp])]
+    mean, eigenprofiles, coefficients = _fit(shapes, weights, basis, stiffness, ncomp)
+    return SplineTemplate(mean, eigenprofiles, knots, coefficients, _DEGREE)
+
+
+def _normalise(profiles: Array, noise: Array) -> tuple[Array, Array]:
+    """Each channel over its projection on the mean profile, and its inverse variance."""
+    whitened = (profiles - profiles.mean(axis=1, keepdims=True)) / noise[:, None]
+    snrs = np.ones(len(noise))
+    for _ in range(5):
+        mean = snrs @ whitened
+        snrs = whitened @ mean / np.linalg.norm(mean)
+    return whitened / snrs[:, None], snrs**2
+
+
+def _fit(shapes: Array, weights: Array, basis: Array, stiffness: float, ncomp: int) -> _Model:
+    mean = np.average(shapes, axis=0, weights=weights)
+    # Where scintillation leaves no signal, these penalties keep the splines straight and level.
+    bend, tilt = (np.diff(np.eye(_SIZE), n, axis=0) for n in (2, 1))
+    penalty = stiffness * weights.sum() * (bend.T @ bend + 0.03 * tilt.T @ tilt)
+    weighted = basis.T * weights
+    curves = np.linalg.solve(weighted @ basis + penalty, weighted @ (shapes - mean))
+
+    # Components of the part that is smooth in frequency: the rest is mostly noise.
+    root = np.linalg.qr(basis * np.sqrt(weights)[:, None], "r")
+    _, strengths, components = np.linalg.svd(root @ curves, full_matrices=False)
+    eigenprofiles = np.zeros((ncomp, len(mean)))
+    for i in range(min(ncomp, len(strengths))):
+        eigenprofiles[i] = smooth(components[i], 1 / max(strengths[i], 1e-30))
+    eigenprofiles = np.linalg.qr(eigenprofiles.T)[0].T
+    return _Model(smooth(mean, weights.sum() ** -0.5), eigenprofiles, eigenprofiles @ curves.T)
+
+
+def _held_out_errors(
+    shapes: Array, weights: Array, basis: Array, stiffness: float, most: int
+) -> Array:
+    """The chi-square of predicting unseen channels with 0, 1, ... ``most`` components."""
+    errors = np.zeros(most + 1)
+    for fold in range(min(_FOLDS, len(shapes))):
+        out = np.arange(len(shapes)) % _FOLDS == fold
+        model = _fit(shapes[~out], weights[~out], basis[~out], stiffness, most)
+        left = shapes[out] - model.mean
+        actual, predicted = left @ model.eigenprofiles.T, basis[out] @ model.coefficients.T
+        gains = weights[out] @ (actual**2 - (actual - predicted) ** 2)
+        errors += weights[out] @ np.sum(left**2, axis=1) - np.append(0, np.cumsum(gains))
+    return errors
