@@ -21,8 +21,24 @@ from .toas import measure_toa
 __version__ = "0.1.0"
 
 __all__ = [
-    "TOA", "Archive", "Epoch", "Measurement", "MlanError", "MlanWarning", "NoDetectionError",
-    "Observation", "Portrait", "Template", "build_template", "make_likelihood", "measure",
-    "measure_archives", "measure_toa", "read_archive", "read_template", "write_archive",
-    "write_template", "write_tim",
+    "TOA",
+    "Archive",
+    "Epoch",
+    "Measurement",
+    "MlanError",
+    "MlanWarning",
+    "NoDetectionError",
+    "Observation",
+    "Portrait",
+    "Template",
+    "build_template",
+    "make_likelihood",
+    "measure",
+    "measure_archives",
+    "measure_toa",
+    "read_archive",
+    "read_template",
+    "write_archive",
+    "write_template",
+    "write_tim",
 ]

@@ -26,7 +26,7 @@ def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
         if np.iscomplexobj(value):
             raise TypeError("they are complex")
         if np.ma.isMaskedArray(value):
-            value = value.astype(float).filled(np.nan)
+            value = np.ma.filled(value.astype(float), np.nan)
         return frozen(np.array(value, dtype=float, order="C"))
     except (TypeError, ValueError) as error:
         expected = f"real numbers in {unit}" if unit else "real numbers"

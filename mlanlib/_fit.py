@@ -1,6 +1,7 @@
 """One fit to prepared bands: the maximum, its errors, and the doubts about it."""
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -54,7 +55,7 @@ class _Peak:
         self.significance = significance(np.copysign(snrs, top.amplitudes)[order])
         self.signal = float(np.sum(2 * top.explained / variance - 1))
 
-        block = (..., *np.ix_(self.free, self.free))
+        block: Any = (..., *np.ix_(self.free, self.free))
         hessians = top.hessians[block]
         self.hessian, self.robust = np.zeros((2, len(top.params), len(top.params)))
         self.hessian[block] = uncertainty.hessian_covariance(hessians)
@@ -221,9 +222,7 @@ def _scattering(
     return result, covariance
 
 
-def _band_fits(
-    bands: list[Band], likelihood: Likelihood, top: Evaluation
-) -> tuple[BandFit, ...]:
+def _band_fits(bands: list[Band], likelihood: Likelihood, top: Evaluation) -> tuple[BandFit, ...]:
     phases = wrap(likelihood._phases(top.params))
     taus = likelihood._taus(top.params) if len(top.params) > 2 else np.zeros_like(phases)
     noise = (top.weights * likelihood._nbin) ** -0.5

@@ -25,9 +25,7 @@ class Maxima(NamedTuple):
     """The last and widest pass of the search."""
 
 
-def maximise(
-    likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool
-) -> Maxima:
+def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool) -> Maxima:
     """Maxima with positive amplitudes. A ``dm_range`` of zero holds the DM at ``dm``."""
     free = [0] + [1] * (dm_range > 0) + [2] * fit_scattering
     nharm = useful_harmonics(likelihood)

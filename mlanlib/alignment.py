@@ -70,7 +70,9 @@ def align(
 
     index, reference, grid = _survey(portraits)
     _, sharpest, profile = _line_up(reference)
-    profile = smooth(profile, np.sqrt(top_harmonic_variance(harmonics(profile)) / len(profile)))
+    profile = smooth(
+        profile, float(top_harmonic_variance(harmonics(profile)) / len(profile)) ** 0.5
+    )
     power = np.abs(harmonics(profile)) ** 2
     width = np.average(np.arange(1, len(power) + 1) ** 2, weights=power) ** -0.5 / (2 * np.pi)
     swept = abs(sharpest - reference.dm) * np.ptp(_slopes(reference)) > width
@@ -117,7 +119,9 @@ def _survey(portraits: Iterable[Portrait]) -> tuple[int, Portrait, Array]:
     grid = np.unique(brightest[1].freqs)
     if len(grid) > 1:
         step = np.median(np.diff(grid))
-        below, above = (np.arange(step, gap + step / 2, step) for gap in (grid[0] - low, high - grid[-1]))
+        below, above = (
+            np.arange(step, gap + step / 2, step) for gap in (grid[0] - low, high - grid[-1])
+        )
         grid = np.concatenate([grid[0] - below[::-1], grid, grid[-1] + above])
     return *brightest, grid
 

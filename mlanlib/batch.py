@@ -42,6 +42,7 @@ def measure_archives(
     average: bool = False,
     combine: bool = False,
     fscrunch: int = 1,
+    dm: float | None = None,
     offsets: Sequence[float] | None = None,
     on_fit: Callable[[TOA], None] | None = None,
     executor: Executor | None = None,
@@ -59,6 +60,7 @@ def measure_archives(
         average: One TOA for each archive, not for each subintegration.
         combine: Fit archives that overlap in time, in different bands, together.
         fscrunch: Average this many neighbouring channels first.
+        dm: Start from this DM, not the header's.
         offsets: For each template, the turns by which it makes pulses seem late.
         on_fit: Called in the worker with each TOA, while it still has its measurement.
         executor: Any `concurrent.futures.Executor`. By default the work is done here.
@@ -72,7 +74,7 @@ def measure_archives(
     names = [str(paths)] if isinstance(paths, str | os.PathLike) else [str(p) for p in paths]
     groups = _pairing.group([_extent(name) if combine else None for name in names])
     tasks = (tuple(names[i] for i in members) for members in groups)
-    job = _Job(templates, offsets, average, fscrunch, on_fit, options)
+    job = _Job(templates, offsets, average, fscrunch, dm, on_fit, options | {"warn": False})
     return map(job, tasks) if executor is None else _submit(executor, job, tasks, max_pending)
 
 
@@ -106,6 +108,7 @@ class _Job:
     offsets: Sequence[float]
     average: bool
     fscrunch: int
+    dm: float | None
     on_fit: Callable[[TOA], None] | None
     options: dict[str, Any]
 
@@ -134,12 +137,12 @@ class _Job:
         try:
             bands = [a.average() if self.average else a[i] for a, i in members]
             # A band or subintegration that was zapped whole is no fault of the file.
-            if not (live := [self._scrunched(b) for b in bands if _has_data(b)]):
+            if not (live := [self._adjusted(b) for b in bands if b.portrait.live.any()]):
                 raise NoDetectionError(f"{bands[0].name}: no live channel")
             chosen = [_choose(band, self.templates) for band in live]
             templates = [self.templates[i] for i in chosen]
             offsets = [self.offsets[i] for i in chosen]
-            toa = measure_toa(live, templates, offsets=offsets, **self.options | {"warn": False})
+            toa = measure_toa(live, templates, offsets=offsets, **self.options)
             outcome.toas.append(replace(toa, measurement=None))
             if self.on_fit:
                 self.on_fit(toa)
@@ -148,11 +151,8 @@ class _Job:
         except MlanError as error:
             outcome.failures.append(f"{error}{where}")
 
-    def _scrunched(self, band: Observation) -> Observation:
-        if self.fscrunch == 1:
-            return band
-        return replace(band, portrait=band.portrait.average_channels(self.fscrunch))
-
-
-def _has_data(band: Observation) -> bool:
-    return bool(band.portrait.live.any())
+    def _adjusted(self, band: Observation) -> Observation:
+        portrait = band.portrait if self.dm is None else replace(band.portrait, dm=self.dm)
+        if self.fscrunch != 1:
+            portrait = portrait.average_channels(self.fscrunch)
+        return replace(band, portrait=portrait)

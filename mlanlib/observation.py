@@ -1,14 +1,30 @@
 """A portrait with its time and place."""
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass
-from decimal import Decimal, InvalidOperation
-from typing import Protocol
+from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation, localcontext
+from functools import wraps
+from typing import Any, Protocol, TypeVar, cast
 
 from ._arrays import as_number
 from .errors import MlanError
 from .portrait import Portrait
 
 __all__ = ["Epoch", "Observation", "Predictor"]
+
+
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _exact(function: _Function) -> _Function:
+    """Run with 40 decimal digits, whatever the caller's program has set."""
+
+    @wraps(function)
+    def wrapper(*args: Any, **kwargs: Any) -> Any:
+        with localcontext(Context(40, ROUND_HALF_EVEN)):
+            return function(*args, **kwargs)
+
+    return cast(_Function, wrapper)
 
 
 @dataclass(frozen=True, order=True)
@@ -30,6 +46,7 @@ class Epoch:
         object.__setattr__(self, "seconds", seconds % 86400)
 
     @classmethod
+    @_exact
     def from_mjd(cls, mjd: str | float) -> "Epoch":
         """From an MJD; give it as text to keep all its digits."""
         try:
@@ -49,9 +66,11 @@ class Epoch:
     def __sub__(self, other: "Epoch") -> float:
         return (self.day - other.day) * 86400 + (self.seconds - other.seconds)
 
+    @_exact
     def __str__(self) -> str:
         return f"{self._decimal():.15f}"
 
+    @_exact
     def _decimal(self) -> Decimal:
         return self.day + Decimal(self.seconds) / 86400
 
@@ -105,6 +124,7 @@ class Observation:
         return _turns(self.predictor, self.epoch, self.portrait.period, end, other.portrait.period)
 
 
+@_exact
 def _turns(
     predictor: Predictor | None, start: Epoch, first: float, end: Epoch, last: float
 ) -> float:

@@ -74,9 +74,7 @@ class Spectra:
     """Number of phase bins."""
 
     @classmethod
-    def from_profiles(
-        cls, data: Array, model: Array, noise_fraction: float = 0.25
-    ) -> "Spectra":
+    def from_profiles(cls, data: Array, model: Array, noise_fraction: float = 0.25) -> "Spectra":
         """Transform ``data`` and the template ``model``, both (nchan, nbin)."""
         p, t = harmonics(np.ascontiguousarray(data, float)), harmonics(model)
         top = top_harmonic_variance(p, noise_fraction)

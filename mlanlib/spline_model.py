@@ -65,7 +65,10 @@ def fit_spline_template(
         mean = smooth(np.average(shapes, axis=0, weights=weights), weights.sum() ** -0.5)
         return SplineTemplate(mean, shapes[:0], np.zeros(0), np.zeros((0, 0)), 0)
 
-    knots = np.pad(np.linspace(freqs[0], freqs[-1], _INTERVALS + 1), _DEGREE, "edge")
+    # Reach a little past the outer channels, since the very edges of a band are often dead.
+    margin = min(1.5 * np.median(np.diff(freqs)), 0.05 * np.ptp(freqs))
+    breaks = np.linspace(freqs[0] - margin, freqs[-1] + margin, _INTERVALS + 1)
+    knots = np.pad(breaks, _DEGREE, "edge")
     basis = BSpline.design_matrix(freqs, knots, _DEGREE).toarray()
     most = min(_SIZE - 4, len(freqs) // 2, shapes.shape[1] // 2) if ncomp is None else ncomp
     errors = np.array([_held_out_errors(shapes, weights, basis, s, most) for s in _STIFFNESSES])

@@ -87,6 +87,7 @@ def measure_toa(
         None if held else m.dm_err * doppler,
         flags=ours | ({"warnings": str(len(notes))} if notes else {}) | dict(flags or {}),
         warnings=tuple(notes),
+        nonwhite=m.nonwhite,
         measurement=m,
     )
 
@@ -156,7 +157,10 @@ def _flags(
         flags["nonwhite"] = str(len(m.nonwhite))
     if s := m.scattering:
         if s.upper_limit is None:
-            flags |= {"scat_time": f"{s.time * 1e6:.7g}", "scat_time_err": f"{s.time_err * 1e6:.4g}"}
+            flags |= {
+                "scat_time": f"{s.time * 1e6:.7g}",
+                "scat_time_err": f"{s.time_err * 1e6:.4g}",
+            }
         else:
             flags["scat_time_ul"] = f"{s.upper_limit * 1e6:.4g}"
         flags |= {"scat_ref_freq": f"{s.ref_freq:.5f}", "scat_ind": f"{s.index:.5f}"}

@@ -1,11 +1,16 @@
 """The one way that text is read, and the one way that files are written."""
 
 import codecs
+import io
 import os
 import secrets
+import zipfile
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+from typing import Any
+
+import numpy as np
 
 from ..errors import MlanError, _naming
 
@@ -54,6 +59,26 @@ def read_lines(path: PathLike) -> list[tuple[int, str]]:
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     stripped = (line.strip().strip("\ufeff\x1a").strip() for line in lines)
     return [(i, line) for i, line in enumerate(stripped, 1) if line and line[0] != "#"]
+
+
+@contextmanager
+def read_npz(path: PathLike, version: int) -> Iterator[Any]:
+    """One of our own .npz files. Any fault in reading it becomes a refusal."""
+    content = io.BytesIO(read_bytes(path))
+    with _naming(path):
+        try:
+            if sum(m.file_size for m in zipfile.ZipFile(content).infolist()) > MAX_SMALL_FILE:
+                raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
+            content.seek(0)
+            with np.load(content, allow_pickle=False) as saved:
+                if (found := int(saved["format_version"])) != version:
+                    raise MlanError(f"has format version {found}; upgrade mlanlib to read it")
+                yield saved
+        except MlanError:
+            raise
+        except Exception as error:
+            cause = " ".join(str(error).split())[:120]
+            raise MlanError(f"is damaged, or not the kind of .npz expected ({cause})") from None
 
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:

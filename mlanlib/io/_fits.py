@@ -29,7 +29,8 @@ def looks_like_fits(start: bytes) -> bool:
 def open_fits(path: PathLike, stack: ExitStack) -> tuple[IO[bytes], dict[str, Any]]:
     """The unpacked file and its HDUs by name, each checked to be complete."""
     compressed = head(path).startswith(_GZIP)
-    file: IO[bytes] = stack.enter_context(gzip.open(path) if compressed else open(path, "rb"))  # type: ignore[assignment] # noqa: SIM115
+    opener: Any = gzip.open if compressed else open
+    file = stack.enter_context(opener(path, "rb"))
     with damage():
         if file.read(len(_FITS)) != _FITS:
             raise MlanError(

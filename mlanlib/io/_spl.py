@@ -80,6 +80,13 @@ def format_spl(template: SplineTemplate) -> bytes:
         eigen = np.zeros((1, len(template.mean_profile)))
         coefficients = np.zeros((1, coefficients.shape[1]))
     tck = [template.knots, list(coefficients), template.degree]
-    items = [template.name, template.source, template.name, template.mean_profile, eigen.T, tck]
+    items = [
+        template.name,
+        template.source,
+        template.name,
+        template.mean_profile,
+        eigen.T,
+        tck,
+    ]
     # NumPy 1 and 2 both read the older module name.
     return pickle.dumps(items, 2).replace(b"cnumpy._core.multi", b"cnumpy.core.multi")

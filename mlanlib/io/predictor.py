@@ -1,6 +1,6 @@
 """The two kinds of phase predictor in PSRFITS files.
 
-Phases reach 1e11 turns and matter to 1e-7, so the sums are made in 28-digit decimals.
+Phases reach 1e11 turns and matter to 1e-7, so the sums are made in decimals.
 """
 
 from collections.abc import Iterable, Sequence
@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from ..errors import MlanError
-from ..observation import Epoch
+from ..observation import Epoch, _exact
 
 __all__ = ["Chebyshev", "Polyco", "PolycoBlock"]
 
@@ -70,6 +70,7 @@ class Polyco:
             for value in (*block[:5], *block.coefficients):
                 _number(value)
 
+    @_exact
     def _nearest(self, epoch: Epoch) -> tuple[PolycoBlock, Decimal]:
         block = min(self.blocks, key=lambda block: abs(block.mjd - epoch.mjd))
         # Tempo wrote the reference time to ten decimals; the float only approximates that.
@@ -78,12 +79,14 @@ class Polyco:
             raise _outside(epoch)
         return block, minutes
 
+    @_exact
     def phase(self, epoch: Epoch) -> Decimal:
         """Turns."""
         block, minutes = self._nearest(epoch)
         rest = _number(float(polynomial.polyval(float(minutes), block.coefficients)))
         return Decimal(block.phase) + 60 * minutes * Decimal(block.f0) + rest
 
+    @_exact
     def period(self, epoch: Epoch) -> float:
         """Seconds."""
         block, minutes = self._nearest(epoch)
@@ -110,6 +113,7 @@ class Chebyshev:
     _segments: Sequence[_Segment]
 
     @classmethod
+    @_exact
     def parse(cls, lines: Iterable[str]) -> "Chebyshev":
         """From the rows of a T2PREDICT table."""
         segments = []
@@ -129,6 +133,7 @@ class Chebyshev:
             raise MlanError("the T2PREDICT table holds no complete ChebyModel")
         return cls(segments)
 
+    @_exact
     def _nearest(self, epoch: Epoch) -> tuple[_Segment, Decimal]:
         mjd = epoch._decimal()
         places = [(s, (2 * mjd - s.start - s.end) / (s.end - s.start)) for s in self._segments]
@@ -137,6 +142,7 @@ class Chebyshev:
             raise _outside(epoch)
         return segment, x
 
+    @_exact
     def phase(self, epoch: Epoch) -> Decimal:
         """Turns."""
         segment, x = self._nearest(epoch)
@@ -146,6 +152,7 @@ class Chebyshev:
             current, previous = 2 * x * current - previous, current
         return total
 
+    @_exact
     def period(self, epoch: Epoch) -> float:
         """Seconds."""
         segment, x = self._nearest(epoch)

@@ -12,7 +12,7 @@ import numpy as np
 from .._arrays import Array, as_freqs, varies
 from ..dispersion import channel_phases, rotate
 from ..errors import MlanError, _naming
-from ..observation import Epoch, Observation, Predictor, _turns
+from ..observation import Epoch, Observation, Predictor, _exact, _turns
 from ..portrait import Portrait
 from ._files import PathLike, read_lines
 from ._fits import MAX_CELL, Table, damage, number, open_fits, text
@@ -175,6 +175,7 @@ class Archive:
             "name": str(self._path),
         }
 
+    @_exact
     def _timing(self, row: int) -> "_Timing":
         epoch = self._start + self._table.scalar("OFFS_SUB", row)
         duration, predictor = self._table.scalar("TSUBINT", row), self._labels["predictor"]

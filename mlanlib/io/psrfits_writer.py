@@ -19,7 +19,10 @@ __all__ = ["write_archive"]
 
 
 def write_archive(
-    path: PathLike, observations: Observation | Sequence[Observation], *, overwrite: bool = False
+    path: PathLike,
+    observations: Observation | Sequence[Observation],
+    *,
+    overwrite: bool = False,
 ) -> None:
     """Write observations as the subintegrations of one dispersed, 16-bit PSRFITS archive.
 
@@ -83,7 +86,9 @@ def _subints(rows: list[Observation]) -> Any:
         "PERIOD": [p.period for p in portraits],
         "DAT_FREQ": [p.freqs for p in portraits],
     }
-    columns = _doubles(doubles) + [fits.Column(k, f"{nchan}E", array=v) for k, v in singles.items()]
+    columns = _doubles(doubles) + [
+        fits.Column(k, f"{nchan}E", array=v) for k, v in singles.items()
+    ]
     shape = f"({nbin},{nchan},1)"
     columns.append(fits.Column("DATA", f"{nchan * nbin}I", dim=shape, array=samples[:, None]))
     hdu = fits.BinTableHDU.from_columns(columns, name="SUBINT")

@@ -23,8 +23,11 @@ def _sites() -> dict[str, tuple[str, list[float]]]:
     """PINT's table by every alias. It is read as a file: importing PINT takes seconds."""
     spec = importlib.util.find_spec("pint")
     table = Path(spec.origin if spec and spec.origin else "").parent / "data" / "runtime"
-    files = [table / "observatories.json", *filter(None, [os.getenv("PINT_OBS_OVERRIDE")])]
-    entries = {
+    files: list[Any] = [
+        table / "observatories.json",
+        *filter(None, [os.getenv("PINT_OBS_OVERRIDE")]),
+    ]
+    entries: dict[str, Any] = {
         "geocenter": {"aliases": ["coe", "geo", "0"], "itrf_xyz": [0, 0, 0]},
         _BARYCENTRE: {"aliases": ["@", "ssb", "bary", "bat"], "itrf_xyz": [0, 0, 0]},
     }
@@ -39,7 +42,7 @@ def _sites() -> dict[str, tuple[str, list[float]]]:
         for alias in (*site.get("aliases", []), site.get("tempo_code"), site.get("itoa_code"))
         if alias
     } | {name.lower(): name for name in entries}
-    return {a: (name, entries[name].get("itrf_xyz", [])) for a, name in aliases.items()}  # type: ignore[misc]
+    return {a: (name, entries[name].get("itrf_xyz", [])) for a, name in aliases.items()}
 
 
 def _site(telescope: str) -> tuple[str, list[float]]:

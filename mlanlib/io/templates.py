@@ -1,8 +1,6 @@
 """Template files: our .npz, PSRFITS, and PulsePortraiture's .spl and .gmodel."""
 
-import io
 import math
-import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -10,7 +8,7 @@ import numpy as np
 
 from ..errors import MlanError, _naming
 from ..template import ArrayTemplate, GaussianTemplate, SplineTemplate, Template
-from ._files import MAX_SMALL_FILE, PathLike, decode, head, read_bytes, read_lines, replacing
+from ._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
 from ._fits import looks_like_fits
 from ._spl import format_spl, parse_spl
 from .psrfits import Archive
@@ -28,7 +26,7 @@ def read_template(path: PathLike) -> Template:
         if looks_like_fits(start):
             return _read_psrfits(path, name)
         if start.startswith(b"PK"):
-            return _parse_npz(read_bytes(path), name)
+            return _read_npz(path, name)
         if start.startswith((b"\x80", b"(l", b"]")):
             return parse_spl(read_bytes(path), name)
         if "COMP" in (decode(read_bytes(path)) or "").upper():
@@ -52,21 +50,11 @@ def write_template(path: PathLike, template: SplineTemplate, *, overwrite: bool 
             np.savez(file, format_version=_FORMAT_VERSION, **fields)
 
 
-def _parse_npz(content: bytes, name: str) -> SplineTemplate:
-    try:
-        members = zipfile.ZipFile(io.BytesIO(content)).infolist()
-        if sum(member.file_size for member in members) > MAX_SMALL_FILE:
-            raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
-        with np.load(io.BytesIO(content), allow_pickle=False) as saved:
-            if (version := int(saved["format_version"])) != _FORMAT_VERSION:
-                raise MlanError(f"has format version {version}; upgrade mlanlib to read it")
-            fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
-            fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
-            return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
-    except MlanError:
-        raise
-    except Exception as error:
-        raise MlanError(f"is not a complete mlanlib template ({error})") from None
+def _read_npz(path: PathLike, name: str) -> SplineTemplate:
+    with read_npz(path, _FORMAT_VERSION) as saved:
+        fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
+        fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
+        return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
 
 
 def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:

@@ -19,7 +19,18 @@ _NOT_A_NAME = re.compile(
     "INFO|JUMP|MODE|NOSKIP|PHA[12S]|SEARCH|SIGMA|SIM|SKIP|T2E|TIME|TRACK|ZAWGT",
     re.IGNORECASE,
 )
-_RESERVED = {"error", "freq", "scale", "mjd", "flags", "obs", "name", "format", "pp_dm", "pp_dme"}
+_RESERVED = {
+    "error",
+    "freq",
+    "scale",
+    "mjd",
+    "flags",
+    "obs",
+    "name",
+    "format",
+    "pp_dm",
+    "pp_dme",
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +56,8 @@ class TOA:
     """By name, without the dash."""
     warnings: tuple[str, ...] = ()
     """Reasons to look at this TOA before trusting it."""
+    nonwhite: tuple[float, ...] = ()
+    """Frequencies in MHz of the channels that ``drop_nonwhite`` removed."""
     measurement: Measurement | None = field(default=None, repr=False)
     """The fit behind it. A batch drops this, to keep its memory flat."""
 
@@ -62,7 +75,12 @@ class TOA:
         words.append(_value(self.site))
         if self.dm is not None and self.dm_err is not None:
             digits = _digits(self.dm_err, 7)
-            words += ["-pp_dm", f"{self.dm:.{digits}f}", "-pp_dme", f"{self.dm_err:.{digits}f}"]
+            words += [
+                "-pp_dm",
+                f"{self.dm:.{digits}f}",
+                "-pp_dme",
+                f"{self.dm_err:.{digits}f}",
+            ]
         return " ".join(words + [f"-{k} {_value(str(v))}" for k, v in self.flags.items()])
 
 

@@ -1,0 +1,40 @@
+"""The ``mlan`` command. It holds no science: each subcommand calls the library."""
+
+import argparse
+import sys
+import warnings
+from collections.abc import Sequence
+
+from threadpoolctl import threadpool_limits
+
+from .. import MlanError, MlanWarning, __version__
+from . import demo, noise, template, toas
+from ._common import say
+
+_COMMANDS = {"demo": demo, "toas": toas, "template": template, "noise": noise}
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Run a command. The status is 0 on success, 1 if anything was refused, 2 for bad usage."""
+    words = list(sys.argv[1:] if argv is None else argv)
+    parser = argparse.ArgumentParser(prog="mlan", description="Wideband pulsar timing.")
+    parser.add_argument("--version", action="version", version=f"mlanlib {__version__}")
+    subparsers = parser.add_subparsers(title="commands", metavar="COMMAND", required=True)
+    for name, module in _COMMANDS.items():
+        sub = subparsers.add_parser(name, help=module.__doc__, description=module.__doc__)
+        module.add_arguments(sub)
+    if not words or words[0] not in _COMMANDS:
+        parser.parse_args(words or ["--help"])  # prints help or an error, and exits
+    args = subparsers.choices[words[0]].parse_intermixed_args(words[1:])
+    try:
+        # One BLAS thread is faster at these sizes, and rounds as the workers of --jobs do.
+        with warnings.catch_warnings(), threadpool_limits(1):
+            warnings.simplefilter("always", MlanWarning)
+            warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
+            return _COMMANDS[words[0]].run(args)
+    except (MlanError, OSError) as error:
+        say(f"error: {error}")
+        return 1
+    except KeyboardInterrupt:
+        say("interrupted; files that existed before are intact")
+        return 130

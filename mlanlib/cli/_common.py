@@ -1,0 +1,98 @@
+"""What the subcommands share."""
+
+import argparse
+import math
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from tqdm import tqdm
+
+from ..errors import MlanError, _naming
+from ..io._files import PathLike, decode, head, replacing
+from ..io._fits import looks_like_fits
+from ..io.psrfits import read_archive_list
+
+
+def say(message: str) -> None:
+    """One line on standard error, whatever a file's name holds."""
+    tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), sys.stderr)
+
+
+def count(number: int, noun: str) -> str:
+    return f"{number} {noun}{'s' * (number != 1)}"
+
+
+def positive(kind: type) -> Callable[[str], Any]:
+    """An argparse type."""
+
+    def number(word: str) -> Any:
+        if not 0 < kind(word) < math.inf:
+            raise argparse.ArgumentTypeError(f"must be positive, not {word}")
+        return kind(word)
+
+    return number
+
+
+def add_archives(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("archives", nargs="*", metavar="ARCHIVE", help="fold-mode PSRFITS files")
+    parser.add_argument(
+        "-d", "--datafiles", action="append", default=[], metavar="FILE",
+        help="an archive, or a text file that lists them",
+    )  # fmt: skip
+
+
+def add_manners(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print only problems")
+
+
+def archive_paths(args: argparse.Namespace) -> tuple[list[str], list[str]]:
+    """The archives, with lists expanded; and every file that was named."""
+    given = [*args.archives, *args.datafiles]
+    if not given:
+        raise MlanError("name at least one archive, or a list of them with -d")
+    paths = [path for name in given for path in _expand(name)]
+    return paths, given + paths
+
+
+def _expand(name: str) -> list[str]:
+    try:
+        start = head(name)
+        if looks_like_fits(start) or decode(start) is None:
+            return [name]
+    except MlanError:  # it is reported with the other archives that fail
+        return [name]
+    listed = read_archive_list(name)
+    if not any(map(os.path.exists, listed)):
+        raise MlanError(
+            f"{name}: is text, but names no file that exists (the first is {listed[0][:80]!r})"
+        )
+    return listed
+
+
+def make_folder(path: PathLike) -> Path:
+    with _naming(path):
+        Path(path).mkdir(parents=True, exist_ok=True)
+    return Path(path)
+
+
+@contextmanager
+def drawing(path: PathLike, overwrite: bool) -> Iterator[Any]:
+    """Gives `mlanlib.plot`; the figure drawn inside is saved to ``path``."""
+    import matplotlib
+
+    matplotlib.use("Agg")
+    from matplotlib import pyplot as plt
+
+    from .. import plot
+
+    with plt.rc_context(plot.STYLE), replacing(path, overwrite) as temporary:
+        try:
+            yield plot
+            plt.savefig(temporary, format="png", dpi=120, bbox_inches="tight")
+        finally:
+            plt.close()

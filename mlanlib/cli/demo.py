@@ -1,0 +1,49 @@
+"""Simulate a few archives and measure them; needs no data and no network."""
+
+import argparse
+from itertools import count
+from pathlib import Path
+
+from .. import Epoch, Observation, measure_toa, read_archive, write_archive, write_tim
+from ..dispersion import channel_phases, wrap
+from ..io._files import check_output
+from ..simulate import paper_example, paper_template
+from ._common import drawing, make_folder
+
+_ARCHIVES = 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("-o", "--outdir", metavar="DIR", help="(default: a new mlan-demo folder)")
+    parser.add_argument("--overwrite", action="store_true", help="replace existing output")
+
+
+def run(args: argparse.Namespace) -> int:
+    names = (f"mlan-demo-{n}" if n > 1 else "mlan-demo" for n in count(1))
+    folder = make_folder(args.outdir or next(n for n in names if not Path(n).exists()))
+    tim, figure = folder / "demo.tim", folder / "demo.png"
+    archives = [folder / f"simulated_{i}.fits" for i in range(_ARCHIVES)]
+    for path in (tim, figure, *archives):
+        check_output(path, args.overwrite)
+
+    print("Simulated archives: 258 channels, 500-1000 MHz, with scintillation and interference.\n")
+    print(f"{'':17}{'phase (turns)':^32} {'DM (pc/cm^3)':^32}".rstrip())
+    print(f"{'archive':17}" + f"{'injected':>10}{'measured':>11}{'error':>11} " * 2)
+    toas = []
+    for i, path in enumerate(archives):
+        portrait, truth = paper_example(seed=i)
+        observation = Observation(portrait, Epoch(60000 + i), source="simulated")
+        write_archive(path, observation, overwrite=args.overwrite)
+        toas.append(measure_toa(read_archive(path), paper_template(), barycentric=False))
+        assert (m := toas[-1].measurement) is not None
+        phase = channel_phases(
+            truth["phase"], truth["dm"], m.ref_freq, m.period, truth["ref_freq"]
+        )
+        rows = ((float(wrap(phase)), m.phase, m.phase_err), (truth["dm"], m.dm, m.dm_err))
+        print(f"{path.name:17}" + "".join("{:10.6f}{:11.6f}{:11.6f} ".format(*r) for r in rows))
+    write_tim(tim, toas, overwrite=args.overwrite)
+    with drawing(figure, args.overwrite) as plot:
+        plot.plot_fit(m, f"{archives[-1].name} (simulated)")
+    print("\nEach phase is given at the frequency where it is independent of the DM.")
+    print(f"TOAs are in {tim}, and the last fit is drawn in {figure}.")
+    return 0

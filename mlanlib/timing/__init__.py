@@ -1,0 +1,17 @@
+"""From TOAs to a timing model and a noise posterior. Importing this loads PINT."""
+
+from .campaign import Campaign, Imperfections, simulate_campaign
+from .noise import NoiseLikelihood
+from .sampling import NoisePosterior, sample_noise
+from .solution import Timing, load_timing
+
+__all__ = [
+    "Campaign",
+    "Imperfections",
+    "NoiseLikelihood",
+    "NoisePosterior",
+    "Timing",
+    "load_timing",
+    "sample_noise",
+    "simulate_campaign",
+]

@@ -1,0 +1,193 @@
+"""Simulated observing campaigns, with the truth kept.
+
+Arrival phases come from PINT's model at each radio frequency. They share no code with our
+Doppler factor or reference frequency, so timing the result tests both.
+"""
+
+import io
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from pint.models.noise_model import powerlaw
+from pint.toa import get_TOAs
+from scipy import fft
+
+from .._arrays import Array, as_floats, as_freqs
+from ..dispersion import DM_CONSTANT, channel_phases, rotate, wrap
+from ..errors import MlanError
+from ..io._files import PathLike
+from ..io.psrfits_writer import write_archive
+from ..io.sites import site_name
+from ..io.tim import TOA
+from ..observation import Epoch, Observation
+from ..portrait import Portrait
+from ..simulate import Seed, noise_for_snr, scintillation
+from ..template import Template
+from ._pint import de440, session
+from ._text import parse_model, read_model
+
+__all__ = ["Campaign", "Imperfections", "simulate_campaign"]
+
+_STEP = 30.0  # seconds either side of an epoch, to find the topocentric period
+_DM_FREQ = 1400.0  # MHz at which PINT states the amplitude of DM noise
+
+
+@dataclass(frozen=True, kw_only=True)
+class Imperfections:
+    """What spoils a campaign. Each is off by default."""
+
+    dm_noise: tuple[float, float] | None = None
+    """log10 amplitude and index of a power-law DM process, as PINT's TNDMAMP and TNDMGAM."""
+    scintillation: float = 0.0
+    """The screen's Born variance m_b^2."""
+    interference: float = 0.0
+    """The chance that a channel's noise is ten times louder."""
+    jitter: float = 0.0
+    """The rms in seconds of a delay that all channels of an epoch share."""
+    misfit: float = 0.0
+    """The rms change of shape over the pulse's own rms. It is drawn anew for each channel
+    and epoch, with the power spectrum of the pulse."""
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Campaign:
+    """Simulated observations, and what went into them."""
+
+    observations: list[Observation]
+    """In the order of the epochs given."""
+    model: Any
+    """The true PINT model, with the clock and ephemeris that the simulation used."""
+    true_toas: list[TOA]
+    """Noise-free arrival times in mid-band, with barycentric DMs. They include the DM
+    process but no jitter, and their errors (1 microsecond, 1e-4) are nominal."""
+    dm_variations: Array
+    """The DM process in pc/cm^3, shape (nepoch,)."""
+    jitter: Array
+    """Seconds, shape (nepoch,)."""
+
+    def write(self, folder: PathLike, *, overwrite: bool = False) -> list[Path]:
+        """Write one PSRFITS archive for each epoch, and return their paths."""
+        Path(folder).mkdir(parents=True, exist_ok=True)
+        paths = [Path(folder, observation.name) for observation in self.observations]
+        for path, observation in zip(paths, self.observations, strict=True):
+            write_archive(path, observation, overwrite=overwrite)
+        return paths
+
+
+def simulate_campaign(
+    par: PathLike | Any,
+    template: Template,
+    mjds: Any,
+    freqs: Array,
+    nbin: int,
+    *,
+    snr: Array | float = 100.0,
+    imperfections: Imperfections | None = None,
+    site: str = "geocenter",
+    seed: Seed = None,
+) -> Campaign:
+    """Simulate one observation at each epoch.
+
+    Args:
+        par: The true timing model: a par file or a PINT model.
+        template: The true pulse.
+        mjds: The epochs, shape (nepoch,).
+        freqs: MHz, shape (nchan,).
+        nbin: Number of phase bins.
+        snr: After scintillation and before interference; for each epoch or for all.
+        imperfections: None gives white noise alone.
+        site: A real site needs clock files. The geocentre needs no file and no network.
+        seed: A seed or a generator.
+    """
+    mjds, freqs = np.atleast_1d(as_floats(mjds, "mjds")), as_freqs(freqs)
+    if not np.ptp(freqs) or np.shape(snr) not in ((), mjds.shape) or np.min(snr) <= 0:
+        raise MlanError("a campaign needs two frequencies, and one positive snr or one per epoch")
+    flaws, site = imperfections or Imperfections(), site_name(site)
+    # Separate streams, so that turning one effect off leaves the others as they were.
+    dm_rng, jitter_rng, *streams = np.random.default_rng(seed).spawn(2 + len(mjds))
+    model = _true_model(par, site)
+    epochs = [Epoch.from_mjd(float(mjd)) for mjd in mjds]
+    phases, periods, sweeps, dms, dopplers, position = _predict(model, epochs, freqs, site)
+    variations = _dm_process(mjds, flaws.dm_noise, dm_rng)
+    jitter = flaws.jitter * jitter_rng.standard_normal(len(mjds))
+
+    middle, observations, toas = (freqs.min() + freqs.max()) / 2, [], []
+    labels: dict[str, Any] = {"source": model.PSR.value or "", "position": position}
+    labels |= {"telescope": site, "frontend": "simulated", "backend": "simulated"}
+    for i, (epoch, period) in enumerate(zip(epochs, periods, strict=True)):
+        extra = variations[i] / dopplers[i]
+        phase = float(channel_phases(phases[i], extra, middle, period, np.inf))
+        turns = channel_phases(
+            phase + jitter[i] / period, sweeps[i] + extra, freqs, period, middle
+        )
+        pulses = rotate(template(freqs, nbin, period), turns)
+        data = _observe(pulses, freqs, np.broadcast_to(snr, mjds.shape)[i], flaws, streams[i])
+        name, portrait = f"simulated_{i:04}.fits", Portrait(data, freqs, period, dms[i])
+        observations.append(Observation(portrait, epoch, name=name, **labels))
+        arrival = epoch + float(wrap(phase)) * period
+        toas.append(TOA(name, middle, arrival, 1e-6, site, dms[i] + variations[i], 1e-4))
+    return Campaign(observations, model, toas, variations, jitter)
+
+
+def _true_model(par: PathLike | Any, site: str) -> Any:
+    model = read_model(par)[0]
+    if "AbsPhase" not in model.components:
+        zero = f"TZRMJD {model.PEPOCH.value}\nTZRSITE {site}\nTZRFRQ {_DM_FREQ}"
+        model = parse_model((model.as_parfile(include_info=False) + zero).splitlines())[0]
+    if site == "geocenter":
+        model.CLOCK.value, model.TZRSITE.value = "TT(TAI)", site
+        model.EPHEM.value = "DE440" if de440() else "builtin"
+        if "TroposphereDelay" in model.components:
+            model.remove_component("TroposphereDelay")
+    return model
+
+
+def _predict(model: Any, epochs: list[Epoch], freqs: Array, site: str) -> tuple[Any, ...]:
+    """Mid-band phase, period, topocentric DM, true DM, Doppler factor; and the position."""
+    low, high = freqs.min(), freqs.max()
+    middle = (low + high) / 2
+    probes = [(0, middle), (-_STEP, middle), (_STEP, middle), (0, low), (0, high)]
+    times = [epoch + step for step, _ in probes for epoch in epochs]
+    nu = np.repeat([freq for _, freq in probes], len(epochs))
+    lines = [str(TOA("probe", f, t, 1e-6, site)) for t, f in zip(times, nu, strict=True)]
+    with session("predicting the pulses", model, [site]):
+        toas = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
+        whole, part = (np.reshape(x.value, (5, -1)) for x in model.phase(toas, abs_phase=True))
+        dms = model.total_dm(toas).value[: len(epochs)].astype(float)
+        dopplers = (model.barycentric_radio_freq(toas).value / nu)[: len(epochs)].astype(float)
+        sky = model.get_psr_coords(np.mean([epoch.mjd for epoch in epochs])).icrs
+    turns = ((whole - whole[0]) + part).astype(float)
+    periods = 2 * _STEP / (turns[2] - turns[1])
+    sweeps = (turns[4] - turns[3]) * periods / (DM_CONSTANT * (low**-2 - high**-2))
+    # A pulse arrives when the model's phase is whole, so it is late by minus the fraction.
+    return -turns[0], periods, sweeps, dms, dopplers, (float(sky.ra.deg), float(sky.dec.deg))
+
+
+def _dm_process(
+    mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.Generator
+) -> Array:
+    """A finer and wider Fourier series than the analysis uses, so that it has no advantage."""
+    if spectrum is None:
+        return np.zeros(len(mjds))
+    seconds = (mjds - mjds.min()) * 86400
+    f = np.arange(1, 1601) / (8 * max(seconds.max(), 86400))
+    sigmas = np.sqrt(powerlaw(f, 10 ** spectrum[0], spectrum[1]) * f[0])
+    amplitudes = sigmas * (rng.standard_normal(len(f)) + 1j * rng.standard_normal(len(f)))
+    delays = (np.exp(2j * np.pi * np.outer(seconds, f)) @ amplitudes).real
+    return (delays - delays.mean()) * _DM_FREQ**2 / DM_CONSTANT
+
+
+def _observe(
+    pulses: Array, freqs: Array, snr: float, flaws: Imperfections, rng: np.random.Generator
+) -> Array:
+    misfit_rng, screen_rng, loud_rng, noise_rng = rng.spawn(4)
+    if flaws.misfit:
+        white = fft.rfft(misfit_rng.standard_normal(pulses.shape), norm="ortho")
+        pulses = pulses + flaws.misfit * fft.irfft(fft.rfft(pulses) * white, pulses.shape[1])
+    if flaws.scintillation:
+        gains = scintillation(freqs, strength=flaws.scintillation, size=128, seed=screen_rng)
+        pulses = pulses * gains[0][:, None]
+    loudness = np.where(loud_rng.random(len(freqs)) < flaws.interference, 10, 1)[:, None]
+    return pulses / noise_for_snr(pulses, snr) + loudness * noise_rng.standard_normal(pulses.shape)
