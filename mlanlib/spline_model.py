@@ -17,7 +17,7 @@ _DEGREE, _INTERVALS = 3, 9
 _SIZE = _DEGREE + _INTERVALS  # B-splines, and so the most components there can be
 _STIFFNESSES = 10.0 ** np.arange(1, -7, -1)
 _FOLDS = 5
-_GAIN = 10  # the chi-square by which a further component must improve the prediction
+_SIGMAS = 1.0  # how clearly a more flexible model must predict better
 
 
 def smooth(profile: Array, noise: float) -> Array:
@@ -72,9 +72,8 @@ def fit_spline_template(
     basis = BSpline.design_matrix(freqs, knots, _DEGREE).toarray()
     most = min(_SIZE - 4, len(freqs) // 2, shapes.shape[1] // 2) if ncomp is None else ncomp
     errors = np.array([_held_out_errors(shapes, weights, basis, s, most) for s in _STIFFNESSES])
-    if ncomp is None:
-        ncomp = int(np.argmin(errors.min(axis=0) + _GAIN * np.arange(most + 1)))
-    stiffness = _STIFFNESSES[np.argmin(errors[:, ncomp])]
+    choice, ncomp = _simplest(errors, ncomp)
+    stiffness = _STIFFNESSES[choice]
     mean, eigenprofiles, coefficients = _fit(shapes, weights, basis, stiffness, ncomp)
     return SplineTemplate(mean, eigenprofiles, knots, coefficients, _DEGREE)
 
@@ -110,13 +109,33 @@ def _fit(shapes: Array, weights: Array, basis: Array, stiffness: float, ncomp: i
 def _held_out_errors(
     shapes: Array, weights: Array, basis: Array, stiffness: float, most: int
 ) -> Array:
-    """The chi-square of predicting unseen channels with 0, 1, ... ``most`` components."""
-    errors = np.zeros(most + 1)
+    """Each channel's chi-square when it is predicted from others, shape (most + 1, nchan).
+
+    Row n is for n components, and the mean profile's own chi-square is subtracted.
+    """
+    errors = np.zeros((most + 1, len(shapes)))
     for fold in range(min(_FOLDS, len(shapes))):
         out = np.arange(len(shapes)) % _FOLDS == fold
         model = _fit(shapes[~out], weights[~out], basis[~out], stiffness, most)
-        left = shapes[out] - model.mean
-        actual, predicted = left @ model.eigenprofiles.T, basis[out] @ model.coefficients.T
-        gains = weights[out] @ (actual**2 - (actual - predicted) ** 2)
-        errors += weights[out] @ np.sum(left**2, axis=1) - np.append(0, np.cumsum(gains))
+        actual = (shapes[out] - model.mean) @ model.eigenprofiles.T
+        predicted = basis[out] @ model.coefficients.T
+        changes = (actual - predicted) ** 2 - actual**2
+        errors[1:, out] = weights[out] * np.cumsum(changes, axis=1).T
     return errors
+
+
+def _simplest(errors: Array, ncomp: int | None) -> tuple[int, int]:
+    """The stiffest splines, and fewest components, that are not clearly worse than the best.
+
+    ``errors`` has shape (stiffness, components, nchan). The scatter between channels, not a
+    noise level, says what is clear, since a smoothed archive's noise is far from white.
+    """
+
+    def first_adequate(options: Array) -> int:
+        excess = options - options[np.argmin(options.sum(axis=1))]
+        return int(np.argmax(excess.sum(axis=1) <= _SIGMAS * np.linalg.norm(excess, axis=1)))
+
+    best = errors.sum(axis=2).argmin(axis=0)
+    if ncomp is None:
+        ncomp = first_adequate(errors[best, np.arange(len(best))])
+    return first_adequate(errors[:, ncomp]), ncomp
