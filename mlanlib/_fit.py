@@ -49,8 +49,10 @@ class _Peak:
         local = [band._local_noise(phase) for band, phase in zip(bands, phases, strict=True)]
         for_amplitude, for_phase, dof = np.hstack(local)
 
-        # Coloured noise must not pass for a pulse, so take the larger of the two levels.
-        snrs = np.sqrt(2 * top.explained / np.maximum(variance, for_amplitude))
+        # Coloured noise must not pass for a pulse. A poor template looks the same, and few
+        # channels could not outweigh that, so for them the allowance is limited.
+        colour = np.clip(for_amplitude / variance, 1, 4 * len(variance))
+        snrs = np.sqrt(2 * top.explained / (variance * colour))
         order = np.argsort(likelihood.freqs)
         self.significance = significance(np.copysign(snrs, top.amplitudes)[order])
         self.signal = float(np.sum(2 * top.explained / variance - 1))
@@ -124,13 +126,13 @@ def _doubts(
             f"the DM, {top.params[1]:.6g}, is at or past the edge of the search "
             f"({dm:.6g} +- {dm_range:.3g}); check the starting DM or widen --dm-range"
         )
-    if maxima.grid.incomplete:
-        notes.append(
-            "parts of the band hold a pulse that the fit does not line up; check the DM, "
-            "the frequencies and the template"
-        )
-    elif maxima.grid.inverted:
+    if maxima.inverted:
         notes.append("an upside-down template fits far better; check the data's sign")
+    elif maxima.incomplete:
+        notes.append(
+            "much pulse-like power is left over; check the DM, the frequencies and the "
+            "template, and look for interference"
+        )
     if len(maxima.found) > 1:
         rival = maxima.found[1]
         # Where the Hessian understates the variance, the likelihood overstates the odds.

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Array
-from ._search import Grid, search, useful_harmonics
+from ._search import Grid, misses_pulse, search, useful_harmonics
 from .dispersion import wrap
 from .likelihood import Evaluation, Likelihood
 from .uncertainty import _inverse
@@ -21,8 +21,10 @@ class Maxima(NamedTuple):
     """The distinct maxima found, highest first."""
 
     found: list[Evaluation]
-    grid: Grid
-    """The last and widest pass of the search."""
+    incomplete: bool
+    """Whether much of the pulse is still not lined up after the widest search."""
+    inverted: bool
+    """Whether an upside-down template fits far better."""
 
 
 def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool) -> Maxima:
@@ -53,9 +55,10 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
                 found.append(top)
         found.sort(key=lambda top: -top.value)
         outside = not found or abs(found[0].params[1] - dm) > width
-        if not dm_range or not (grid.incomplete or (outside and not grid.weak)):
+        incomplete = misses_pulse(likelihood, found[0] if found else None)
+        if not dm_range or not (incomplete or (outside and not grid.weak)):
             break
-    return Maxima(found, grid)
+    return Maxima(found, incomplete, grid.inverted)
 
 
 def _climb(

@@ -13,7 +13,7 @@ from scipy import fft
 
 from ._arrays import Array
 from .dispersion import _phasors
-from .likelihood import Likelihood
+from .likelihood import Evaluation, Likelihood
 
 _GROUPS = 16
 _RIVAL_SCORE = 0.7  # peaks this high, relative to the best, are worth refining
@@ -28,8 +28,6 @@ class Grid(NamedTuple):
     """(phase, DM), best first."""
     score: float
     """Squared S/N of the best peak."""
-    free_score: float
-    """The score if each group of channels could choose its own phase."""
     inverted_score: float
     """The best score of an upside-down template."""
     nharm: int
@@ -38,11 +36,6 @@ class Grid(NamedTuple):
     def weak(self) -> bool:
         """Whether the best peak is not far above those of pure noise, which reach 40."""
         return self.score < 100
-
-    @property
-    def incomplete(self) -> bool:
-        """Whether the band holds much pulse that no DM in the range lines up."""
-        return self.free_score - 12 * _GROUPS > 1.3 * self.score
 
     @property
     def inverted(self) -> bool:
@@ -68,7 +61,7 @@ def search(likelihood: Likelihood, dm: float, dm_range: float, nharm: int) -> Gr
 
     nphase = fft.next_fast_len(4 * nharm, real=True)
     scores = np.empty((len(offsets), nphase))
-    group_best, inverted = np.zeros(len(slopes)), 0.0
+    inverted = 0.0
     step = max(1, _BLOCK // (slopes.size * nphase))
     for first in range(0, len(offsets), step):
         turns = np.multiply.outer(offsets[first : first + step], slopes - middle)
@@ -80,13 +73,28 @@ def search(likelihood: Likelihood, dm: float, dm_range: float, nharm: int) -> Gr
         signed -= snr
         inverted = max(inverted, float(np.einsum("dgp,dgp->dp", signed, signed).max()))
         scores[first : first + step] = np.einsum("dgp,dgp->dp", snr, snr)
-        group_best = np.maximum(group_best, snr.max(axis=0).max(axis=1))
 
     peaks = []
     for row, column in _peaks(scores):
         offset = (row - half) * dm_range / max(half, 1)
         peaks.append((column / nphase - offset * middle, dm + offset))
-    return Grid(peaks, float(scores.max()), float(np.sum(group_best**2)), inverted, nharm)
+    return Grid(peaks, float(scores.max()), inverted, nharm)
+
+
+def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
+    """Whether the data hold much more pulse-like power than the maximum ``top`` lines up.
+
+    Power in the template's harmonics does not depend on phase, so it shows a pulse at any DM.
+    """
+    present = variance = claimed = 0.0
+    for band in likelihood._scattered(top.params).bands if top else likelihood.bands:
+        power = np.einsum("ck,ck->c", band.cross, band.cross.conj()).real
+        breadth = band.v**2 / np.einsum("ck,ck->c", band.power, band.power)  # in harmonics
+        present += 2 * breadth @ (power / band.v / band.u * (band.nbin // 2) - 1)
+        variance += 4 * breadth.sum()
+    if top:
+        claimed = (likelihood._nbin * top.explained / likelihood._u) @ (top.amplitudes > 0)
+    return bool(present - 5 * variance**0.5 > 1.5 * claimed)
 
 
 def _subbands(

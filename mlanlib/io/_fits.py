@@ -73,7 +73,7 @@ def damage() -> Iterator[None]:
         raise MlanError("is truncated or damaged; copy it again") from None
     except Exception as error:
         cause = " ".join(str(error).split())[:120]
-        raise MlanError(f"is damaged or truncated ({cause}); copy it again") from None
+        raise MlanError(f"is truncated or damaged ({cause}); copy it again") from None
 
 
 def number(record: Any, key: str, default: float = 0.0) -> float:

@@ -2,7 +2,6 @@
 
 import io
 import pickle
-import pickletools
 from typing import Any
 
 import numpy as np
@@ -28,7 +27,9 @@ def _encode(words: str = "", encoding: str = "latin1") -> bytes:
     return str.encode(words, "latin1")
 
 
-class _Unpickler(pickle.Unpickler):
+class _Unpickler(pickle._Unpickler):
+    """The pure-Python one: the C version allocates whatever a damaged index asks for."""
+
     def find_class(self, module: str, name: str) -> Any:
         full = f"{module}.{name}".replace("numpy._core.", "numpy.core.")
         # Fresh objects, since a pickle can set attributes on what it is given.
@@ -54,12 +55,6 @@ def _array(item: Any) -> Array:
 
 def parse_spl(content: bytes, name: str) -> SplineTemplate:
     try:
-        # A dry run refuses lengths and memo indices that would make the unpickler allocate.
-        for opcode, argument, _ in pickletools.genops(content):
-            if (opcode.name.endswith("PUT") or opcode.name == "FRAME") and (
-                int(argument or 0) > len(content)
-            ):
-                raise ValueError("an index beyond the file")
         _, source, _, mean, eigen, tck = _Unpickler(io.BytesIO(content), encoding="latin1").load()
         mean, eigen = _array(mean), _array(eigen)
         if eigen.size:

@@ -1,0 +1,83 @@
+"""A quick version of the coverage study in the book."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import FREQS, TEMPLATE, pulls, simulated
+
+from mlanlib import datasets, make_likelihood, measure, read_archive, read_template
+from mlanlib.likelihood import METHODS
+from mlanlib.simulate import noise_for_snr
+from mlanlib.uncertainty import sandwich_covariance
+
+CASES = {
+    "white": (64, 300, {}),
+    "faint": (256, 22, {}),
+    "few channels": (16, 100, {}),
+    "one scintle": (64, 100, {"scintle": True}),
+    "correlated": (64, 200, {"echo": 0.5}),
+    "anticorrelated": (64, 200, {"echo": -0.5}),
+    "pulse noise": (64, 1500, {"fraction": 0.03}),
+}
+
+
+def trial(rng, nchan, snr, echo=0.0, fraction=0.0, scintle=False):
+    gains = 0.03 + np.exp(-((np.arange(nchan) - rng.uniform(0, nchan)) ** 2) / 2)
+    freqs = np.linspace(500, 1000, nchan)
+    clean = simulated(freqs=freqs, nbin=64, noise=0, amplitudes=gains if scintle else 1)
+    white, other = rng.normal(size=(2, nchan, 64))
+    noise = noise_for_snr(clean.data, snr) * (white + echo * np.roll(white, 1, axis=1))
+    return replace(clean, data=clean.data * (1 + fraction * other) + noise)
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_coverage(case):
+    rng, (nchan, snr, options) = np.random.default_rng(0), CASES[case]
+    portraits = (trial(rng, nchan, snr, **options) for _ in range(400))
+    fits = [measure(p, TEMPLATE, errors="robust", warn=False) for p in portraits]
+    rms = np.sqrt(np.mean(np.square([pulls(m) for m in fits]), axis=0))
+    assert np.all(np.abs(rms - 1) < 0.15)  # 400 trials alone scatter it by 0.035
+    if case == "white":
+        assert np.median([m.error_ratio for m in fits]) < 1.1
+
+
+@pytest.mark.parametrize("method", METHODS)
+def test_reference_frequency_makes_the_robust_covariance_diagonal(method):
+    portrait = trial(np.random.default_rng(0), 64, 1500, fraction=0.05)
+    options = {"method": method, "errors": "robust"}
+    m = measure(portrait, TEMPLATE, **options)
+    again = measure(portrait, TEMPLATE, ref_freq=m.ref_freq, **options)
+    assert abs(again.covariance[0, 1]) < 1e-9 * m.phase_err * m.dm_err
+    plain = measure(portrait, TEMPLATE, method=method)
+    assert m.dm == plain.dm and 1.3 < m.dm_err / plain.dm_err <= plain.error_ratio + 1e-9
+
+
+@pytest.mark.parametrize("nchan", [2, 3])
+def test_very_few_channels_fall_back_on_the_noise_model(nchan):
+    portraits = (simulated(freqs=np.linspace(500, 1000, nchan), seed=s) for s in range(200))
+    found = [pulls(measure(p, TEMPLATE, errors="robust")) for p in portraits]
+    assert np.sqrt(np.mean(np.square(found))) == pytest.approx(1, abs=0.15)
+
+
+def test_sandwich_matches_the_jackknife():
+    portrait = simulated()
+    m = measure(portrait, TEMPLATE)
+    top = make_likelihood(portrait, TEMPLATE, ref_freq=m.ref_freq).evaluate([m.phase, m.dm])
+    sandwich = sandwich_covariance(top.hessians, top.gradients, top.information)
+    dms = [measure(replace(portrait, weights=f != FREQS), TEMPLATE).dm for f in FREQS]
+    assert sandwich[1, 1] ** 0.5 == pytest.approx(np.sqrt(31 * np.var(dms)), 0.1)
+
+
+@pytest.mark.parametrize("band", [3, 5])
+def test_halves_of_real_archives_agree(fetch, band):
+    paths, template = datasets.j1909_archives(band)
+    template, rng = read_template(template), np.random.default_rng(0)
+    for path in paths:
+        portrait, gaps = read_archive(path).portrait, []
+        for _ in range(150):
+            half = rng.permutation(portrait.nchan) % 2
+            halves = (replace(portrait, weights=portrait.weights * w) for w in (half, 1 - half))
+            a, b = (measure(p, template, errors="robust", warn=False) for p in halves)
+            gaps.append((a.dm - b.dm) / np.hypot(a.dm_err, b.dm_err))
+        assert 0.75 < np.sqrt(np.mean(np.square(gaps))) < 1.25

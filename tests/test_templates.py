@@ -1,0 +1,160 @@
+import pickle
+import tracemalloc
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FREQS, TEMPLATE, archive, assert_same, simulated
+from scipy.interpolate import splev, splprep
+
+import mlanlib
+from mlanlib import MlanError, MlanWarning, Template, build_template, datasets, measure
+from mlanlib.dispersion import bin_centres, wrap
+from mlanlib.simulate import scintillation
+
+
+@pytest.fixture(scope="module")
+def built():
+    return build_template([simulated(2000, seed=seed, start_dm=0.15) for seed in range(2)])
+
+
+def test_gmodel_evolution_wrapping_and_scattering(tmp_path):
+    text = "CODE 101\nFREQ 1000\nDC 2 0\nTAU {} 0\nCOMP01 0.99 1 1e-4 1 0.1 1 -1 1 3 0 -0.002 0"
+    (tmp_path / "t").write_text(text.format(0))
+    profile = mlanlib.read_template(tmp_path / "t")([1250], 100)[0]
+    # At 1250 MHz: location 1.015, which is bin 1; FWHM 0.08; height 2.5.
+    assert profile[[1, 5, 97]] == pytest.approx([4.5, 3.25, 3.25])
+    (tmp_path / "t").write_text(text.format(1e-4))
+    scattered = mlanlib.read_template(tmp_path / "t")([1250], 100, 0.002)[0]
+    ratio = np.fft.rfft(profile)[1] / np.fft.rfft(scattered)[1]
+    assert ratio == pytest.approx(1 + 2j * np.pi * 0.05 * 1.25**-4)
+
+
+@pytest.mark.parametrize("protocol", [0, 2])
+@pytest.mark.parametrize("ncomp", [0, 2])
+def test_spl_follows_its_formula(tmp_path, protocol, ncomp):
+    rng = np.random.default_rng(0)
+    mean, eigen = rng.normal(size=64), rng.normal(size=(64, ncomp))
+    tck = splprep([np.sin(FREQS / 90), FREQS / 900], u=FREQS, s=0)[0] if ncomp else [[], [], 0]
+    (tmp_path / "t").write_bytes(pickle.dumps(["n", "s", "d", mean, eigen, tck], protocol))
+    expected = mean + (np.array(splev(FREQS, tck)).T @ eigen.T if ncomp else np.zeros((32, 1)))
+    np.testing.assert_allclose(
+        mlanlib.read_template(tmp_path / "t")(FREQS, 64), expected, 0, 1e-12
+    )
+
+
+def test_spl_written_by_python_2(fetch):
+    path = fetch("other/J1614-2230.Rcvr1_2.GUPPI.12y.x.avg_port.spl")
+    *_, mean, eigen, tck = pickle.loads(path.read_bytes(), encoding="latin1")  # checksummed
+    expected = mean + np.array(splev([1400.0], tck)).T @ eigen.T
+    np.testing.assert_allclose(mlanlib.read_template(path)([1400], len(mean)), expected, 0, 1e-12)
+
+
+@pytest.mark.parametrize("name", ["t.npz", "t.spl"])
+@pytest.mark.parametrize("ncomp", [None, 0])
+def test_a_saved_template_gives_the_same_toas(tmp_path, built, name, ncomp):
+    template = built if ncomp is None else build_template(simulated(start_dm=0.15), ncomp=0)
+    mlanlib.write_template(tmp_path / name, template)
+    loaded = mlanlib.read_template(tmp_path / name)
+    assert_same(measure(simulated(seed=9), loaded), measure(simulated(seed=9), template), 1e-9)
+    assert loaded.span == template.span
+
+
+def test_exported_spl_is_what_pulseportraiture_expects(tmp_path, built):
+    mlanlib.write_template(tmp_path / "t.spl", built)
+    *_, mean, eigen, tck = pickle.loads((tmp_path / "t.spl").read_bytes())
+    np.testing.assert_allclose(mean + np.array(splev(FREQS, tck)).T @ eigen.T, built(FREQS, 128))
+
+
+def test_format_version_1_stays_readable_and_later_ones_are_refused(tmp_path):
+    low, high = TEMPLATE([500, 1000], 128)
+    fields = {"mean_profile": low, "eigenprofiles": [high - low], "coefficients": [[0.0, 1.0]]}
+    fields |= {"knots": [500.0, 500, 1000, 1000], "degree": 1, "source": "J1", "zero_point": "z"}
+    np.savez(tmp_path / "t.npz", format_version=1, **fields)
+    template = mlanlib.read_template(tmp_path / "t.npz")
+    np.testing.assert_allclose(template(FREQS, 128), TEMPLATE(FREQS, 128), 0, 1e-12)
+    assert (template.source, template.zero_point) == ("J1", "z")
+    np.savez(tmp_path / "t.npz", format_version=2, **fields)
+    with pytest.raises(MlanError, match="upgrade"):
+        mlanlib.read_template(tmp_path / "t.npz")
+
+
+def test_the_zero_point_is_the_brightest_portrait_at_its_own_dm():
+    bright = simulated(2000, phase=0.3, start_dm=0.151)
+    template = build_template([simulated(200, phase=-0.2, dm=0.3), bright])
+    m = measure(bright, template, ref_freq=750)
+    assert abs(m.phase) < 3 * m.phase_err and abs(m.dm - 0.151) < 3 * m.dm_err
+    assert "0.1510000 (its header's)" in template.zero_point
+
+
+def test_built_template_times_as_well_as_the_true_one():
+    rng = np.random.default_rng(0)
+    gains = np.vstack([scintillation(FREQS, size=128, seed=rng)[::6] for _ in range(10)])
+    truth = rng.uniform(-1, 1, (220, 2)) * [0.5, 0.3]
+    portraits = [
+        simulated(200, phase=phase, dm=dm, amplitudes=a, seed=rng)
+        for (phase, dm), a in zip(truth, rng.permutation(gains), strict=True)
+    ]
+    scatters = []
+    for template in (build_template(portraits[:20]), TEMPLATE):
+        fits = [measure(p, template, ref_freq=750, warn=False) for p in portraits[20:]]
+        errors = [(m.phase, m.dm) for m in fits] - truth[20:]
+        scatters.append(np.std(wrap(errors - errors[0]), axis=0))
+    assert np.all(scatters[0] / scatters[1] < 1.1)
+
+
+@pytest.mark.parametrize(("slope", "ncomp"), [(0, 0), (0.3, 1)])
+def test_components_are_counted_for_a_pulse_with_no_off_pulse(slope, ncomp):
+    def shape(phase, freq):
+        x = 2 * np.pi * phase
+        return 2 + np.cos(x) + 0.5 * np.cos(2 * x) + slope * (freq / 250 - 3) * np.cos(3 * x)
+
+    true = Template.from_function(shape)
+    template = build_template(simulated(1000, nbin=100, template=true, phase=0, dm=0))
+    assert len(template.eigenprofiles) == ncomp
+    assert np.corrcoef(template([950], 100)[0], shape(bin_centres(100), 950))[0, 1] > 0.9999
+
+
+def test_portraits_on_other_grids_and_without_a_pulse():
+    other = simulated(500, np.linspace(700, 1200, 50), 256, phase=0.4)
+    with pytest.warns(MlanWarning, match="portrait 2 was left out"):
+        template = build_template([simulated(1000, start_dm=0.15), other, simulated(amplitudes=0)])
+    assert measure(simulated(100, np.linspace(500, 1200, 64), seed=5), template).gof < 1.12
+
+
+def test_memory_does_not_grow_with_the_number_of_portraits(built):
+    class Many:
+        def __init__(self, number):
+            self.number = number
+
+        def __iter__(self):
+            return (simulated(nbin=512, seed=seed) for seed in range(self.number))
+
+    peaks = []
+    for number in (3, 30):
+        tracemalloc.start()
+        build_template(Many(number), ncomp=0, iterations=1)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    assert peaks[1] < 1.2 * peaks[0]
+
+
+def test_command(mlan, tmp_path):
+    names = [archive(tmp_path, f"{i}.ar", phase=i / 7, seed=i, start_dm=0.15) for i in range(3)]
+    status, _, err = mlan("template", *names, "absent.ar", "-o", "T.npz", "--ncomp", 2)
+    assert status == 1 and "absent.ar" in err and "2 eigenprofiles from 3 archives" in err
+    assert Path("T.npz.png").stat().st_size > 10000
+    assert mlan("toas", *names, "-m", "T.npz")[1].count("-tmplt T.npz") == 3
+
+
+def test_real_template_fits_as_well_as_ppsplines(fetch):
+    paths, noisy = datasets.j1909_archives(3)
+    template = build_template(mlanlib.read_archive(noisy).portrait)
+    fits = [measure(mlanlib.read_archive(p).portrait, template, method="standard") for p in paths]
+    assert np.mean([m.gof for m in fits]) <= 1.07
+
+
+def test_deep_scintillation_leaves_a_steady_template(fetch):
+    portrait = mlanlib.read_archive(fetch("J2124-3358/J2124-3358_b3_200.UB303.std")).portrait
+    template = build_template(portrait)
+    assert np.corrcoef(template(np.linspace(302, 496, 40), 512)).min() > 0.85
