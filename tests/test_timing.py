@@ -6,6 +6,8 @@ from pathlib import Path
 import numpy as np
 import pytest
 from helpers import PAR, TEMPLATE
+from pint.residuals import WidebandTOAResiduals
+from scipy import linalg
 
 import mlanlib
 from mlanlib import MlanError, MlanWarning
@@ -171,8 +173,24 @@ def test_chi_square_agrees_with_pint_on_nanograv_data(tmp_path, monkeypatch):
         likelihood = NoiseLikelihood(timing)
         assert len(likelihood.systems) == 4 and "removed DMX" in str(likelihood.timing.notes)
         white = [1.1, 0.9, 1.3, 1.0, -7, -6.5, -6.8, -6.2, 1.2, 1.0, 1.5, 0.8]
-        values = [*white, -13.5, 3.0, -13.2, 2.5]
-        assert likelihood.refit(values).chi2 == pytest.approx(likelihood.chi2(values), 1e-4)
+        final = likelihood.refit(values := [*white, -13.5, 3.0, -13.2, 2.5])
+        with final._session("checking"):
+            covariance = final.model.wideband_covariance_matrix(final.toas)
+        y = np.r_[final.toa_residuals, final.dm_residuals]
+        solved = linalg.cho_solve(
+            linalg.cho_factor(covariance), np.c_[y, np.arange(len(y)) < len(final)]
+        )
+        chi2 = (
+            y @ solved[:, 0] - solved[: len(final), 0].sum() ** 2 / solved[: len(final), 1].sum()
+        )
+        assert [likelihood.chi2(values), final.chi2] == pytest.approx([chi2, chi2], 1e-4)
+
+        # PINT's own chi-square leaves DM noise out of the DMs, so compare it on red noise.
+        likelihood = NoiseLikelihood(likelihood.timing, dm_noise=False)
+        final = likelihood.refit(values[:-2])
+        with final._session("checking"):
+            chi2 = float(WidebandTOAResiduals(final.toas, final.model).chi2)
+        assert likelihood.chi2(values[:-2]) == pytest.approx(chi2, 1e-4)
 
 
 def test_injected_noise_is_recovered_by_the_command(mlan, campaign, files):
@@ -194,11 +212,12 @@ def test_injected_noise_is_recovered_by_the_command(mlan, campaign, files):
 
 
 def test_prior_edge_warns_and_a_checkpoint_resumes(campaign, tmp_path, monkeypatch):
-    timing = load_timing(campaign.model, noisy(campaign, dmefac=20))
+    timing = load_timing(campaign.model, noisy(campaign, dmefac=12))
     likelihood = NoiseLikelihood(timing, red_noise=False, dm_noise=False)
     options = {"live_points": 60, "checkpoint": tmp_path}
-    with pytest.warns(MlanWarning, match="dmefac presses against the upper edge"):
+    with pytest.warns(MlanWarning):
         first = sample_noise(likelihood, **options)
+    assert "dmefac presses against the upper edge" in str(first.warnings)
     calls, original = [], NoiseLikelihood.__call__
     monkeypatch.setattr(NoiseLikelihood, "__call__", lambda *a: calls.append(1) or original(*a))
     with pytest.warns(MlanWarning):

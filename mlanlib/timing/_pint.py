@@ -20,8 +20,8 @@ from pint.observatory.global_clock_corrections import global_clock_correction_ur
 
 from ..errors import MlanError
 
-# PINT's remarks on choices that it makes for every tempo2 ephemeris, and on a fitter not used.
-_ROUTINE = ("T2CMETHOD", "TIMEEPH", "DILATEFREQ", "EPHVER", "DM_SERIES", "WidebandTOAFitter")
+# PINT's remarks on choices that it makes for every tempo2 ephemeris.
+_ROUTINE = ("T2CMETHOD", "TIMEEPH", "DILATEFREQ", "EPHVER", "DM_SERIES")
 
 
 def de440() -> Path | None:

@@ -96,6 +96,7 @@ class NoiseLikelihood:
         rest = np.column_stack([*columns, timing._residuals]) / errors[:, None]
         rows = np.hstack([design, rest - design @ (design.T @ rest)])
         self._ntiming, self._toa_rows, self._toa_errors = design.shape[1], rows[:n], errors[:n]
+        self._dm_rows = rows[n:]
         dm_rows = [rows[n:][self._system == i] for i in range(len(self.systems))]
         self._dm_products = np.array([block.T @ block for block in dm_rows])
 
@@ -155,6 +156,11 @@ class NoiseLikelihood:
         noise = self._ntiming + np.arange(len(prior))
         products[noise, noise] += 1 / prior
         # The residuals are the last column, so the factor's last entry is the root of chi2.
-        root = linalg.cholesky(products.T, overwrite_a=True, check_finite=False).diagonal()
+        try:
+            root = linalg.cholesky(products.T, overwrite_a=True, check_finite=False).diagonal()
+        except linalg.LinAlgError:  # extreme priors; QR is slower, but keeps twice the digits
+            ridge = np.eye(len(products))[noise] / np.sqrt(prior)[:, None]
+            stacked = np.vstack([rows, self._dm_rows / dmefac[:, None], ridge])
+            root = np.abs(np.linalg.qr(stacked, "r").diagonal())
         log_det = 2 * (np.log(scales * dmefac).sum() + np.log(root[:-1]).sum())
         return float(root[-1] ** 2), float(log_det + np.log(prior).sum())

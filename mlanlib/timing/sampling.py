@@ -19,6 +19,7 @@ from .noise import DEFAULT_PRIORS, NoiseLikelihood
 __all__ = ["NoisePosterior", "sample_noise"]
 
 _FORMAT_VERSION = 1
+_WANTED = 4000  # effective samples
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,7 +35,7 @@ class NoisePosterior:
     log_evidence: float
     """Up to a constant that only the TOAs and the timing model set."""
     warnings: tuple[str, ...] = ()
-    """One for each parameter that presses against its prior."""
+    """Parameters that press against their priors, and too few effective samples."""
 
     def __getitem__(self, name: str) -> Array:
         return self.samples[:, self.names.index(name)]
@@ -114,14 +115,16 @@ def sample_noise(
         raise MlanError(f"{file}: the checkpoint is damaged; delete it to start afresh") from None
     # The matrices are too small to gain from threads, and would lose to their overhead.
     with threadpool_limits(1), tqdm(desc="likelihood calls", disable=not progress) as bar:
-        while not sampler.run(
-            n_eff=5000, n_like_max=sampler.n_like + 1000, discard_exploration=True
-        ):
+        while not sampler.run(n_eff=_WANTED, n_like_max=sampler.n_like + 1000):
             bar.update(sampler.n_like - bar.n)
+            if sampler.explored and sampler.n_like > 3 * sum(sampler.shell_end_exp) + 5 * _WANTED:
+                break  # bounds drawn around too few points can leak without end
     points, log_weights, _ = sampler.posterior()
     weights = np.exp(log_weights - log_weights.max())
     samples = np.random.default_rng(seed).choice(points, 10000, p=weights / weights.sum())
     notes = _edges(likelihood, samples, bounds)
+    if sampler.n_eff < _WANTED / 4:
+        notes += (f"only {sampler.n_eff:.0f} effective samples; use more live points",)
     for note in notes:
         warnings.warn(note, MlanWarning, stacklevel=2)
     names = tuple(likelihood.names)

@@ -11,15 +11,14 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pint.fitter import WidebandDownhillFitter
 from pint.models.noise_model import NoiseComponent
-from pint.residuals import WidebandTOAResiduals
 from pint.toa import get_TOAs
 
 from .._arrays import Array, frozen
 from ..errors import MlanError, MlanWarning, _naming
 from ..io._files import PathLike
 from ..io.tim import TOA
+from ._fitter import Fitter, Residuals
 from ._pint import session
 from ._text import check_wideband, parse_model, read_model, read_tim
 
@@ -104,9 +103,9 @@ class Timing:
 
     @cached_property
     def chi2(self) -> float:
-        """PINT's wideband chi-square, under the model's own noise parameters."""
+        """The wideband chi-square, under the model's own noise parameters."""
         with self._session("computing the chi-square"):
-            return float(WidebandTOAResiduals(self.toas, self.model).chi2)
+            return float(Residuals(self.toas, self.model).chi2)
 
     def flag(self, name: str) -> list[str | None]:
         """Each TOA's value of a tim flag, named without its dash."""
@@ -164,11 +163,10 @@ class Timing:
         if held:
             notes.append(f"held {', '.join(held)}: degenerate with other free parameters")
         with self._session("fitting") as said:
-            fitter = WidebandDownhillFitter(self.toas, model)
-            # The reduced-rank solver mistakes a very weak noise process for a degeneracy.
-            converged = fitter.fit_toas(maxiter=30, full_cov=model.has_correlated_errors)
+            fitter = Fitter(self.toas, model)
+            converged = fitter.run()
         result = Timing(fitter.model, self.toas, tuple(dict.fromkeys(notes + said)))
-        if not converged and not _settled(fitter):
+        if not converged:
             warnings.warn("the timing fit did not converge", MlanWarning, stacklevel=2)
         if np.abs(result.toa_residuals).max() * float(model.F0.value) > 0.4:
             note = "residuals reach half a turn: the par file may not count the pulses rightly"
@@ -208,7 +206,7 @@ class Timing:
     @cached_property
     def _residuals(self) -> Array:
         with self._session("computing residuals"):
-            return frozen(WidebandTOAResiduals(self.toas, self.model).calc_wideband_resids())
+            return frozen(Residuals(self.toas, self.model).calc_wideband_resids())
 
     @cached_property
     def _design(self) -> tuple[Array, list[str]]:
@@ -253,11 +251,6 @@ class Timing:
                 kept = [line for line in lines if not names & set(line.split()[:1])]
                 model = parse_model([*kept, *add])[0]
         return Timing(model, self.toas, (*self.notes, note) if note else self.notes)
-
-
-def _settled(fitter: Any) -> bool:
-    """Whether the fit stopped only because rounding hid the gain of a negligible step."""
-    return bool(np.all(np.abs(fitter.current_state.step) < 0.3 * fitter.errors))
 
 
 def _unit_columns(matrix: Array) -> Array:
