@@ -34,6 +34,8 @@ def de440() -> Path | None:
 def quietly(doing: str) -> Iterator[list[str]]:
     """Collect PINT's warnings as notes, mute its log, and turn its errors into refusals."""
     notes: list[str] = []
+    # Loguru has no public way to ask whether the user, or an outer call, has muted PINT.
+    muted = ("pint.", False) in getattr(getattr(logger, "_core", None), "activation_list", ())
     logger.disable("pint")
     try:
         with warnings.catch_warnings(record=True) as caught:
@@ -50,7 +52,8 @@ def quietly(doing: str) -> Iterator[list[str]]:
             )
         raise MlanError(f"PINT failed while {doing}: {cause}") from error
     finally:
-        logger.enable("pint")
+        if not muted:
+            logger.enable("pint")
     said = (
         " ".join(str(w.message).split()) for w in caught if issubclass(w.category, UserWarning)
     )
