@@ -143,14 +143,39 @@ def _doubts(
                 f"a second maximum of comparable height lies {wrap(step[0]):+.3f} turns and "
                 f"{step[1]:+.3g} pc/cm^3 away, so Gaussian errors do not describe this fit"
             )
-    if peak.signal < 6 * np.sqrt(len(peak.left)):
+    # Only faint fits can fail these two tests, so bright ones are spared their cost.
+    if peak.signal < 20 * len(peak.left) and (
+        _curvature_noise(likelihood, peak) > 0.3 or _has_shoulder(likelihood, peak)
+    ):
         notes.append(
-            "the channels are so faint that the likelihood is not Gaussian; average them "
-            "with --fscrunch (Portrait.average_channels)"
+            "the channels are so faint, or the template so noisy, that Gaussian errors do not "
+            "describe this fit; use a smooth template, and --fscrunch (average_channels)"
         )
     if np.median(peak.left / likelihood._u) < 1e-9:
         notes.append("the data equal the template and hold no noise: the errors mean nothing")
     return notes
+
+
+def _curvature_noise(likelihood: Likelihood, peak: _Peak) -> float:
+    """The fraction by which noise makes the curvature in DM (or a lone phase) uncertain."""
+    top, axis = peak.top, peak.hessian[1 if 1 in peak.free else 0]
+    levers = (axis[0] + axis[1] * likelihood.slopes) ** 2
+    bands = likelihood._scattered(top.params).bands
+    # A channel's curvature is 2 a W'' / sigma^2, and W'' has variance sigma^2 / 2 times this.
+    spread = np.concatenate([band.power @ band._omega**4 for band in bands])
+    variance = (2 * top.weights * top.amplitudes**2 * spread) @ levers**2
+    return float(variance**0.5 / abs(top.hessians[:, 0, 0] @ levers))
+
+
+def _has_shoulder(likelihood: Likelihood, peak: _Peak) -> bool:
+    """Whether, a few robust errors away in DM, it has fallen far less than a Gaussian would."""
+    if 1 not in peak.free:
+        return False
+    top, inflation = peak.top, peak.robust[1, 1] / peak.hessian[1, 1]
+    step = peak.hessian[1] / peak.hessian[1, 1] * peak.robust[1, 1] ** 0.5
+    drops = {n: (top.value - likelihood.value(top.params + n * step)) for n in (-6, -3, 3, 6)}
+    # A Gaussian falls by n^2 / 2; an honest peak's far wings may flatten, but only lower down.
+    return any(drop < min(0.2 * n**2, 5) * inflation for n, drop in drops.items())
 
 
 def _describe(

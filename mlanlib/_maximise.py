@@ -8,7 +8,7 @@ from ._arrays import Array
 from ._search import Grid, misses_pulse, search, useful_harmonics
 from .dispersion import wrap
 from .likelihood import Evaluation, Likelihood
-from .uncertainty import _inverse
+from .uncertainty import _compare, _inverse
 
 MAX_SWEEP = 64  # turns across the band; a wider search would run for minutes
 _COARSE, _FINE = 16, 128  # harmonics in the first pass, and in the second for weak pulses
@@ -84,9 +84,9 @@ def refine(
     for _ in range(_MAX_STEPS):
         gradient = here.gradients.sum(axis=0)[free]
         information = here.information.sum(axis=0)[block]
-        newton = _inverse(-here.hessians.sum(axis=0)[block])
-        # Away from the peak the Hessian may curve the wrong way; its expectation never does.
-        inverse = _inverse(information) if newton is None else newton
+        curvature = -here.hessians.sum(axis=0)[block]
+        newton = _inverse(curvature)
+        inverse = _uphill(curvature, information) if newton is None else newton
         if inverse is None:
             return None
         step = np.zeros(len(start))
@@ -108,6 +108,19 @@ def refine(
             return here if newton is not None and (distance < 1 or change < 1e-12) else None
         here = there
     return None
+
+
+def _uphill(curvature: Array, information: Array) -> Array | None:
+    """What stands in for the inverse Hessian where the likelihood curves the wrong way.
+
+    The noise-free curvature always has the right sign. Along directions where the actual
+    one is flatter than that, steps are lengthened, or a saddle would take for ever to leave.
+    """
+    if _inverse(information) is None:
+        return None
+    axes, ratios = _compare(information, curvature)
+    back = np.linalg.inv(axes)
+    return back.T / np.clip(np.abs(ratios), 0.01, 1) @ back
 
 
 def _same(likelihood: Likelihood, one: Evaluation, other: Evaluation, nharm: int) -> bool:

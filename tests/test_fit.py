@@ -123,6 +123,19 @@ def test_faint_channels_are_reported_and_averaging_helps():
     assert np.abs(pulls(m)).max() < 4 and m.error_ratio < 1.5
 
 
+def test_refinement_leaves_a_saddle_and_a_rugged_peak_is_reported():
+    # Faint channels against a noisy template make a likelihood with many shallow saddles.
+    rng, freqs, shape = (
+        np.random.default_rng(0),
+        np.linspace(1260, 1460, 400),
+        gaussian_template(0.012),
+    )
+    template = Template.from_array(shape(freqs, 64) + rng.normal(0, 0.12, (400, 64)), freqs)
+    portraits = (simulated(21, freqs, 64, shape, seed=rng) for _ in range(200))
+    fits = [measure(p, template, errors="robust", warn=False) for p in portraits]
+    assert np.mean(["so noisy" in str(m.warnings) for m in fits]) > 0.7
+
+
 def test_averaging_channels_keeps_the_answer():
     portrait = simulated(3000, np.linspace(500, 1000, 250), start_dm=0.149)
     assert np.abs(pulls(measure(portrait.average_channels(4), TEMPLATE))).max() < 4

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 from helpers import FREQS, PERIOD, TEMPLATE, simulated
-from scipy import integrate, optimize
+from scipy import integrate, optimize, stats
 
 from mlanlib import MlanError, Portrait, make_likelihood, measure
 from mlanlib.dispersion import bin_centres, channel_phases, resample, rotate, scatter
@@ -142,3 +142,9 @@ def test_scattering_is_a_convolution_with_an_exponential():
 def test_unknown_method_is_refused():
     with pytest.raises(MlanError, match="method must be"):
         measure(Portrait(TEMPLATE(FREQS, 64), FREQS, PERIOD), TEMPLATE, method="best")
+
+
+def test_eq13_against_scipy():
+    angle = 2 * np.pi * bin_centres(64)
+    peaks = stats.vonmises.pdf(angle, 60, np.pi), stats.vonmises.pdf(angle, 5, 0.75 * np.pi)
+    np.testing.assert_allclose(TEMPLATE([600], 64)[0], 0.6 * peaks[0] + 0.6 * peaks[1])

@@ -1,0 +1,34 @@
+title: mlanlib
+author: the mlanlib developers
+copyright: "2026"
+only_build_toc_files: true
+exclude_patterns: [_build, ".*", build, dist, "**.ipynb_checkpoints"]
+
+# The one place for the repository's address. The Pages workflow fills it in, and each
+# chapter then gets its Binder button.
+repository:
+  url: ""
+  branch: main
+
+execute:
+  execute_notebooks: "off" # outputs are stored, and validated by pytest --nbval
+
+parse:
+  myst_enable_extensions: [colon_fence, dollarmath]
+
+html:
+  home_page_in_navbar: true
+
+sphinx:
+  extra_extensions: [sphinx.ext.autodoc, sphinx.ext.napoleon]
+  local_extensions:
+    mlan_site: book/_ext
+  config:
+    autodoc_default_options: { members: true, member-order: bysource }
+    autodoc_typehints: none
+    default_role: code
+    html_show_sourcelink: false
+    html_static_path: [book/_static]
+    html_css_files: [book.css]
+    myst_heading_anchors: 2
+    toc_object_entries_show_parents: hide

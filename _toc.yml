@@ -1,0 +1,44 @@
+format: jb-book
+root: book/index
+parts:
+  - caption: First steps
+    chapters:
+      - file: book/quickstart
+  - caption: The method
+    chapters:
+      - file: book/portrait
+      - file: book/noise-level
+      - file: book/marginalising
+      - file: book/maximising
+      - file: book/derivatives
+      - file: book/simulated-example
+      - file: book/reference-frequency
+  - caption: Real data
+    chapters:
+      - file: book/templates
+      - file: book/real-observations
+      - file: book/your-own-data
+  - caption: Timing and noise
+    chapters:
+      - file: book/timing
+      - file: book/noise
+      - file: book/campaign
+      - file: book/campaign-ideal
+      - file: book/campaign-imperfect
+  - caption: Beyond the paper
+    chapters:
+      - file: book/error-bars
+      - file: book/coverage
+      - file: book/bands
+      - file: book/scattering
+  - caption: Reference
+    chapters:
+      - file: book/command-line
+      - file: book/api
+      - file: book/conventions
+      - file: book/performance
+      - file: book/equations
+      - file: book/misprints
+      - file: book/data
+      - file: book/bibliography
+      - file: book/contributing

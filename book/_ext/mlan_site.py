@@ -1,0 +1,65 @@
+"""Sphinx extension: the theme's buttons, and pages written from the code itself."""
+
+import contextlib
+import io
+import os
+from itertools import groupby
+from typing import Any
+from unittest.mock import patch
+
+from docutils import nodes
+from docutils.parsers.rst import Directive
+
+from mlanlib import cli, datasets
+
+
+class CommandHelp(Directive):
+    """The output of ``mlan COMMAND --help``."""
+
+    required_arguments = 1
+
+    def run(self) -> list[nodes.Node]:
+        text = io.StringIO()
+        with (
+            patch.dict(os.environ, COLUMNS="80", NO_COLOR="1"),
+            contextlib.redirect_stdout(text),
+            contextlib.suppress(SystemExit),
+        ):
+            cli.main([self.arguments[0], "--help"])
+        return [nodes.literal_block("", text.getvalue(), language="text")]
+
+
+class DataSets(Directive):
+    """Every public file, under its credit and terms."""
+
+    def run(self) -> list[nodes.Node]:
+        def heading(name: str) -> str:
+            return f"{datasets.SOURCES[name].credit}. Terms: {datasets.SOURCES[name].terms}"
+
+        found: list[nodes.Node] = []
+        for credit, names in groupby(sorted(datasets.SOURCES, key=heading), heading):
+            items = nodes.bullet_list()
+            for name in names:
+                source = datasets.SOURCES[name]
+                link = nodes.reference("", name, refuri=source.url)
+                line = nodes.paragraph("", "", link, nodes.Text(f": {source.description}"))
+                items += nodes.list_item("", line)
+            found += [nodes.paragraph("", "", nodes.strong("", credit)), items]
+        return found
+
+
+def _theme(app: Any, config: Any) -> None:
+    # Setting these in _config.yml would replace all of Jupyter Book's own theme options.
+    options = config.html_theme_options
+    options["navbar_persistent"] = []  # or there are two search bars
+    known = bool(options.get("repository_url"))
+    options["use_repository_button"] = known
+    binder = {"binderhub_url": "https://mybinder.org", "notebook_interface": "jupyterlab"}
+    options["launch_buttons"] = binder if known else {}
+
+
+def setup(app: Any) -> dict[str, bool]:
+    app.add_directive("command-help", CommandHelp)
+    app.add_directive("data-sets", DataSets)
+    app.connect("config-inited", _theme)
+    return {"parallel_read_safe": True}

@@ -1,0 +1,126 @@
+"""The figures of the book's performance page. It is not a test: run it on an idle machine.
+
+python tests/benchmark.py [fit] [process] [scale] [large] [noise] [--plot FILE]
+"""
+
+import argparse
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+import timeit
+from pathlib import Path
+
+import helpers
+import numpy as np
+from astropy.io import fits
+from scipy import fft
+from threadpoolctl import threadpool_limits
+
+import mlanlib
+from mlanlib import datasets, simulate
+
+
+def fastest(function):
+    return min(timeit.repeat(function, number=3, repeat=30)) / 3
+
+
+def command(*words):
+    """Seconds and peak megabytes of one whole process."""
+    # The child reports its own peak; the parent's view would include the parent's memory.
+    code = "import sys; from mlanlib.cli import main; assert not main(sys.argv[1:]);"
+    code += "print(open('/proc/self/status').read().split('VmHWM:')[1].split()[0])"
+    start = time.perf_counter()
+    arguments = [sys.executable, "-c", code, *map(str, words), "-o", "o.tim", "--overwrite", "-q"]
+    peak = subprocess.run(arguments, check=True, stdout=subprocess.PIPE).stdout
+    return f"{time.perf_counter() - start:.1f} s, {int(peak) / 1024:.0f} MB"
+
+
+def one_fit(nchan, nbin):
+    freqs, template = np.linspace(1100, 1900, nchan), simulate.gaussian_template(0.01)
+    data = helpers.simulated(300, freqs, nbin, template).data
+    whole = fastest(lambda: mlanlib.measure(mlanlib.Portrait(data, freqs, 0.01), template))
+    return whole * 1e3, fastest(lambda: fft.rfft(data)) * 1e3
+
+
+def fit():
+    sizes = [
+        (32, 256),
+        (64, 512),
+        (128, 1024),
+        (256, 1024),
+        (512, 2048),
+        (1024, 2048),
+        (4096, 2048),
+    ]
+    times = np.array([one_fit(*size) for size in sizes])
+    for size, (whole, floor) in zip(sizes, times, strict=True):
+        print(f"{size}: {whole:.2f} ms, {whole / floor:.1f} FFTs")
+    if args.plot:
+        from mlanlib.plot import COLOURS, plt, use_style
+
+        use_style()
+        samples = np.prod(sizes, axis=1)
+        plt.loglog(samples, times[:, 0], "o-", color=COLOURS["mlan"], label="search and fit")
+        plt.loglog(samples, times[:, 1], "o-", color="0.5", label="one FFT of the portrait")
+        plt.gca().set(xlabel="Channels × bins", ylabel="Time (ms)")
+        plt.legend()
+        plt.savefig(args.plot)
+
+
+def process():
+    for band in (3, 5):
+        paths, template = datasets.j1909_archives(band)
+        print(f"Band {band}:", command("toas", *paths, "-m", template))
+
+
+def scale():
+    path = helpers.archive(".", freqs=np.linspace(500, 1000, 128), nbin=512)
+    names = [shutil.copy(path, f"{i}.ar") for i in range(1000)]
+    for number, jobs in ((1, 1), (100, 1), (1000, 1), (1000, 2)):
+        cost = command("toas", *names[:number], "-m", "t.gmodel", "--jobs", jobs)
+        print(f"{number} archives, {jobs} jobs: {cost}")
+
+
+def large():
+    path, rows = helpers.archive(".", freqs=np.linspace(500, 1000, 1024), nbin=1024), 1024
+    with fits.open(path) as hdus:
+        start, size = hdus[1].fileinfo()["datLoc"], hdus[1].size
+    content = path.read_bytes()
+    card = b"NAXIS2  = %20d"
+    with open(path, "wb") as file:
+        file.write(content[:start].replace(card % 1, card % rows))
+        file.writelines([content[start : start + size]] * rows)
+        file.write(bytes(-size * rows % 2880))
+    for option in ([], ["-T"]):
+        cost = command("toas", path, "-m", "t.gmodel", *option)
+        print(f"{path.stat().st_size / 2**30:.1f} GB {option}: {cost}")
+
+
+def noise():
+    from mlanlib.timing import NoiseLikelihood, load_timing, simulate_campaign
+
+    Path("p.par").write_text(helpers.PAR)
+    for number in (110, 1100):
+        mjds = np.sort(np.random.default_rng(0).uniform(58000, 60000, number))
+        campaign = simulate_campaign("p.par", helpers.TEMPLATE, mjds, helpers.FREQS, 64, seed=0)
+        toas = [mlanlib.measure_toa(o, helpers.TEMPLATE) for o in campaign.observations]
+        call = NoiseLikelihood(load_timing(campaign.model, toas))
+        cost = fastest(lambda call=call: call([1, -7, 1, -14, 3, -14, 3]))
+        print(f"{number} TOAs: {cost * 1e3:.2f} ms a call")
+
+
+if __name__ == "__main__":
+    parts = {part.__name__: part for part in (fit, process, scale, large, noise)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--plot", type=os.path.abspath)
+    args = parser.parse_args()
+    if "MLANLIB_DATA" in os.environ:
+        os.environ["MLANLIB_DATA"] = os.path.abspath(os.environ["MLANLIB_DATA"])
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        os.chdir(folder)
+        for name in args.parts:
+            parts[name]()
