@@ -55,7 +55,7 @@ class _Peak:
         snrs = np.sqrt(2 * top.explained / (variance * colour))
         order = np.argsort(likelihood.freqs)
         self.significance = significance(np.copysign(snrs, top.amplitudes)[order])
-        self.signal = float(np.sum(2 * top.explained / variance - 1))
+        self.signals = 2 * top.explained / variance - 1  # squared S/N beyond that of noise
 
         block: Any = (..., *np.ix_(self.free, self.free))
         hessians = top.hessians[block]
@@ -143,10 +143,7 @@ def _doubts(
                 f"a second maximum of comparable height lies {wrap(step[0]):+.3f} turns and "
                 f"{step[1]:+.3g} pc/cm^3 away, so Gaussian errors do not describe this fit"
             )
-    # Only faint fits can fail these two tests, so bright ones are spared their cost.
-    if peak.signal < 20 * len(peak.left) and (
-        _curvature_noise(likelihood, peak) > 0.3 or _has_shoulder(likelihood, peak)
-    ):
+    if _rugged(likelihood, peak):
         notes.append(
             "the channels are so faint, or the template so noisy, that Gaussian errors do not "
             "describe this fit; use a smooth template, and --fscrunch (average_channels)"
@@ -156,15 +153,18 @@ def _doubts(
     return notes
 
 
-def _curvature_noise(likelihood: Likelihood, peak: _Peak) -> float:
-    """The fraction by which noise makes the curvature in DM (or a lone phase) uncertain."""
+def _rugged(likelihood: Likelihood, peak: _Peak) -> bool:
+    """Whether noise, and not the pulse, shapes the peak in DM (or in a lone phase)."""
     top, axis = peak.top, peak.hessian[1 if 1 in peak.free else 0]
     levers = (axis[0] + axis[1] * likelihood.slopes) ** 2
     bands = likelihood._scattered(top.params).bands
     # A channel's curvature is 2 a W'' / sigma^2, and W'' has variance sigma^2 / 2 times this.
     spread = np.concatenate([band.power @ band._omega**4 for band in bands])
     variance = (2 * top.weights * top.amplitudes**2 * spread) @ levers**2
-    return float(variance**0.5 / abs(top.hessians[:, 0, 0] @ levers))
+    roughness = variance**0.5 / abs(top.hessians[:, 0, 0] @ levers)
+    # Beside one bright channel, the best of many noise peaks can pass for a sharp maximum.
+    unsupported = peak.signals @ levers < 8 * np.sqrt(2 * levers @ levers)
+    return unsupported or roughness > 0.3 or (roughness > 0.1 and _has_shoulder(likelihood, peak))
 
 
 def _has_shoulder(likelihood: Likelihood, peak: _Peak) -> bool:

@@ -13,7 +13,7 @@ from .uncertainty import _compare, _inverse
 MAX_SWEEP = 64  # turns across the band; a wider search would run for minutes
 _COARSE, _FINE = 16, 128  # harmonics in the first pass, and in the second for weak pulses
 _WIDER = (4, 16)  # how far the DM range grows when the pulse lies outside it
-_TOLERANCE = 1e-3  # standard deviations; the last step, of this size, is still taken
+_TOLERANCE = 0.02  # standard deviations; the last step, of this size, is still taken
 _MAX_STEPS = 100
 
 
@@ -29,7 +29,7 @@ class Maxima(NamedTuple):
 
 def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool) -> Maxima:
     """Maxima with positive amplitudes. A ``dm_range`` of zero holds the DM at ``dm``."""
-    free = [0] + [1] * (dm_range > 0) + [2] * fit_scattering
+    free = [0] + [1] * bool(dm_range) + [2] * fit_scattering
     nharm = useful_harmonics(likelihood)
     trials: list[list[float]] = [[]]
     if fit_scattering:  # from a fraction of the pulse's width up to half a turn
@@ -66,7 +66,7 @@ def _climb(
 ) -> Evaluation | None:
     # A narrow pulse's peak is narrower than the grid, so add harmonics by stages.
     while 2.5 * nharm < needed:
-        stage = refine(likelihood._lowest(nharm), start, free[:1] + [1] * (1 in free), 0.3)
+        stage = refine(likelihood._lowest(nharm), start, [i for i in free if i < 2], 0.3)
         start, nharm = stage.params if stage else start, 3 * nharm
     top = refine(likelihood, start, free)
     # The likelihood is blind to the amplitudes' sign; a pulsar is not.
@@ -93,11 +93,15 @@ def refine(
         step[free] = inverse @ gradient
         distance = np.sqrt(max(gradient @ step[free], 0))
         if newton is not None and distance < tolerance:
-            return here._replace(params=here.params + step)
+            gradients = here.gradients + here.hessians @ step
+            return here._replace(params=here.params + step, gradients=gradients)
 
+        # Far from the peak the Hessian is too flat, and its step would overshoot.
+        if distance > 10 and (steady := _inverse(information)) is not None:
+            step[free] = steady @ gradient
         # No step may change the model by more than about half its own size.
         change = step[free] @ information @ step[free] / (here.weights @ here.explained)
-        step /= max(1.0, np.sqrt(change))
+        step /= max(1.0, change) ** 0.5
         if len(step) == 4:
             step /= max(1.0, abs(step[3]))
         for shrink in 0.4 ** np.arange(10):

@@ -17,7 +17,7 @@ from .template import Template
 Portraits = Portrait | Sequence[Portrait]
 Templates = Template | Sequence[Template]
 
-_BLOCK = 2**15  # samples transformed at once, so that their harmonics stay in the cache
+_BLOCK = 2**16  # samples transformed at once, so that their harmonics stay in the cache
 
 
 class Band(NamedTuple):

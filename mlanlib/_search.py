@@ -88,9 +88,8 @@ def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
     """
     present = variance = claimed = 0.0
     for band in likelihood._scattered(top.params).bands if top else likelihood.bands:
-        power = np.einsum("ck,ck->c", band.cross, band.cross.conj()).real
-        breadth = band.v**2 / np.einsum("ck,ck->c", band.power, band.power)  # in harmonics
-        present += 2 * breadth @ (power / band.v / band.u * (band.nbin // 2) - 1)
+        breadth = band.v**2 / band._power_squared  # in harmonics
+        present += 2 * breadth @ (band._cross_power / band.v / band.u * (band.nbin // 2) - 1)
         variance += 4 * breadth.sum()
     if top:
         claimed = (likelihood._nbin * top.explained / likelihood._u) @ (top.amplitudes > 0)
@@ -134,13 +133,16 @@ def _peaks(scores: Array) -> list[tuple[float, float]]:
     ]
     heights = patches[:, 1, 1]
     summits = np.flatnonzero(heights >= patches.max(axis=(1, 2)))
-    return [
-        (rows[i] + _vertex(*patches[i, :, 1]), columns[i] + _vertex(*patches[i, 1]))
-        for i in summits[np.argsort(-heights[summits])][:_MAX_PEAKS]
-    ]
+    best = summits[np.argsort(-heights[summits])][:_MAX_PEAKS]
+    steps = (_vertex(np.log(patches[i] + 1e-9).tolist()) for i in best)
+    return [(rows[i] + dy, columns[i] + dx) for i, (dy, dx) in zip(best, steps, strict=True)]
 
 
-def _vertex(left: float, centre: float, right: float) -> float:
-    """Where the parabola through three equally spaced values peaks."""
-    curvature = 2 * centre - left - right
-    return 0.5 * (right - left) / curvature if curvature > 0 else 0.0
+def _vertex(z: list[list[float]]) -> tuple[float, float]:
+    """Where the quadratic through a 3 x 3 patch peaks, from its centre."""
+    gy, gx = (z[2][1] - z[0][1]) / 2, (z[1][2] - z[1][0]) / 2
+    yy, xx = 2 * z[1][1] - z[2][1] - z[0][1], 2 * z[1][1] - z[1][2] - z[1][0]
+    xy = (z[0][2] + z[2][0] - z[0][0] - z[2][2]) / 4
+    if xy**2 >= 0.8 * xx * yy:  # a ridge, or a held DM: move in phase alone
+        return 0.0, gx / xx if xx > 0 else 0.0
+    return (xx * gy - xy * gx) / (xx * yy - xy**2), (yy * gx - xy * gy) / (xx * yy - xy**2)

@@ -102,12 +102,8 @@ class Spectra:
         """W and V with their derivatives, at ``phases`` and ``taus`` (nchan,) in turns."""
         if taus is not None:
             return self._scattered_overlap(phases, taus)
-        omega = self._omega
-        # Each derivative brings down a factor i omega: eqs. 7c, C4a and C4b in one product.
-        factors = np.array([np.ones_like(omega), 1j * omega, -(omega**2)])
-        w, dw, d2w = (factors @ self._aligned(phases).T).real
-        zero = np.zeros((len(w), 1, 1))
-        metric = (self.power @ omega**2)[:, None, None]
+        w, dw, d2w = (self._factors @ self._aligned(phases).T).real  # eqs. 7c, C4a and C4b
+        zero, metric = np.zeros((len(w), 1, 1)), self._metric[:, None, None]
         return Overlap(w, dw[:, None], d2w[:, None, None], self.v, zero[:, 0], zero, metric)
 
     def _scattered_overlap(self, phases: Array, taus: Array) -> Overlap:
@@ -143,13 +139,31 @@ class Spectra:
         """sigma^2 of the residuals in the harmonics that fix the amplitude and the phase,
         and the effective number of the latter."""
         terms, omega2 = self._aligned(phases), self._omega**2
-        amplitudes = terms.real.sum(axis=1) / self.v
-        along = (terms.real - amplitudes[:, None] * self.power) ** 2
-        across = terms.imag**2
-        for_amplitude = (along.sum(axis=1) + across.sum(axis=1)) / self.v
-        metric = self.power @ omega2
-        dof = metric**2 / (self.power**2 @ omega2**2)
-        return for_amplitude, 2 * (across @ omega2) / metric, dof
+        a = terms.real.sum(axis=1) / self.v
+        along = np.einsum("ck,ck->c", terms.real, self.power)
+        for_amplitude = (self._cross_power - 2 * a * along + a**2 * self._power_squared) / self.v
+        across = np.square(terms.imag) @ omega2
+        dof = self._metric**2 / (np.square(self.power) @ omega2**2)
+        return for_amplitude, 2 * across / self._metric, dof
+
+    @cached_property
+    def _metric(self) -> Array:
+        return self.power @ self._omega**2
+
+    @cached_property
+    def _cross_power(self) -> Array:
+        parts = np.ascontiguousarray(self.cross.T).view(float)
+        squares = np.einsum("kc,kc->c", parts, parts)
+        return squares[::2] + squares[1::2]
+
+    @cached_property
+    def _power_squared(self) -> Array:
+        return np.einsum("ck,ck->c", self.power, self.power)
+
+    @cached_property
+    def _factors(self) -> Array:
+        """Each derivative brings down a factor i omega."""
+        return np.array([np.ones_like(self._omega), 1j * self._omega, -(self._omega**2)])
 
 
 def _symmetric(a: Array, b: Array, c: Array) -> Array:

@@ -2,9 +2,10 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from functools import lru_cache
 from typing import Any, NamedTuple
+from uuid import UUID, uuid4
 
 import numpy as np
 
@@ -33,6 +34,15 @@ class Template(ABC):
     """What the ``-tmplt`` flag of a tim line calls it."""
     source: str = ""
     """The pulsar's name, if known."""
+
+    # A copy sent to a worker process keeps this, and so finds its harmonics cached there.
+    _identity: UUID = field(default_factory=uuid4, init=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Template) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
 
     @staticmethod
     def from_array(model: Array, freqs: Array, **labels: str) -> "ArrayTemplate":
@@ -89,8 +99,9 @@ def _prepare(template: Template, key: bytes, nbin: int, period: float | None) ->
     """The harmonics that matter, kept because one template serves many observations."""
     freqs = np.frombuffer(key)
     profiles = template(freqs, nbin, period)
-    spectrum, live = harmonics(profiles), varies(profiles)
+    spectrum = harmonics(profiles)
     power = np.abs(spectrum) ** 2
+    live = power.sum(axis=1) > 1e-100  # a pulse far narrower than a bin can miss every sample
     tails = np.cumsum((power * np.arange(1, nbin // 2 + 1) ** 2)[live, ::-1], axis=1)
     keep = max(1, int(np.sum(np.any(tails > _NEGLIGIBLE * tails[:, -1:], axis=0))))
     arrays = (np.asfortranarray(a[:, :keep]) for a in (spectrum.conj(), power))

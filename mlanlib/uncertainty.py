@@ -30,8 +30,11 @@ def sandwich_covariance(hessians: Array, gradients: Array, information: Array) -
     `mlanlib.likelihood.Evaluation` at the maximum. The fit pulls each channel's gradient
     toward zero, so its square is divided by one minus the channel's leverage.
     """
-    bread = hessian_covariance(hessians)
-    pulls = gradients @ bread / np.sqrt(1 - _leverages(information))[:, None]
+    return _sandwich(hessian_covariance(hessians), gradients, _leverages(information))
+
+
+def _sandwich(bread: Array, gradients: Array, leverages: Array) -> Array:
+    pulls = gradients @ bread / np.sqrt(1 - leverages)[:, None]
     return pulls.T @ pulls
 
 
@@ -61,9 +64,9 @@ def robust_covariance(
     spare = 1 / np.sum(shares**2 / dof) - p
     trust = _trust(min(colour, 2) - 1, 2 / spare) if spare > 4 else 0.0
     levels = white + trust * (coloured * (1 + p / max(spare, 4)) - white)
-    floor = bread @ np.tensordot(levels, information, 1) @ bread
+    floor = bread @ np.einsum("c,cij->ij", levels, information) @ bread
 
-    axes, ratios = _compare(floor, sandwich_covariance(hessians, gradients, information))
+    axes, ratios = _compare(floor, _sandwich(bread, gradients, leverages))
     shares = leverages * levels / (leverages @ levels)
     noise = 2 * np.sum(shares**2)
     # Noise alone spreads the ratios about their mean; keep only what exceeds that spread.
@@ -109,7 +112,7 @@ def _inverse(matrix: Array) -> Array | None:
 
 def _leverages(information: Array) -> Array:
     """How much of its own noise each channel's fit absorbs, from 0 to just under 1."""
-    shares = information @ hessian_covariance(-information)
+    shares = np.einsum("cij,jk->cik", information, hessian_covariance(-information))
     trace = np.einsum("cii->c", shares)
     # A scattered channel informs two directions: take the mean, weighted by itself.
     return np.minimum(np.einsum("cij,cji->c", shares, shares) / (trace + 1e-300), 0.999)
@@ -122,7 +125,9 @@ def _trust(excess: Array | float, variance: float) -> Array:
 
 def _compare(base: Array, other: Array) -> tuple[Array, Array]:
     """Axes A and ratios r such that base = A A^T and other = A diag(r) A^T."""
-    root = np.linalg.cholesky(base)
-    inverse = np.linalg.inv(root)
+    scale = np.sqrt(base.diagonal())
+    values, vectors = np.linalg.eigh(base / scale / scale[:, None])
+    sizes = np.sqrt(np.maximum(values, 1e-15))  # rounding can tip a near-singular one negative
+    root, inverse = scale[:, None] * vectors * sizes, (vectors / sizes).T / scale
     ratios, vectors = np.linalg.eigh(inverse @ other @ inverse.T)
     return root @ vectors, ratios

@@ -85,7 +85,8 @@ def scale():
 
 
 def large():
-    path, rows = helpers.archive(".", freqs=np.linspace(500, 1000, 1024), nbin=1024), 1024
+    path = helpers.archive(".", "large.ar", freqs=np.linspace(500, 1000, 1024), nbin=1024)
+    rows = 1024
     with fits.open(path) as hdus:
         start, size = hdus[1].fileinfo()["datLoc"], hdus[1].size
     content = path.read_bytes()

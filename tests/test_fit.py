@@ -119,7 +119,7 @@ def test_faint_channels_are_reported_and_averaging_helps():
     with pytest.warns(MlanWarning) as caught:
         measure(portrait, TEMPLATE)
     assert "fscrunch" in str([str(w.message) for w in caught])
-    m = measure(portrait.average_channels(128), TEMPLATE)
+    m = measure(portrait.average_channels(128), TEMPLATE, warn=False)
     assert np.abs(pulls(m)).max() < 4 and m.error_ratio < 1.5
 
 
@@ -134,6 +134,12 @@ def test_refinement_leaves_a_saddle_and_a_rugged_peak_is_reported():
     portraits = (simulated(21, freqs, 64, shape, seed=rng) for _ in range(200))
     fits = [measure(p, template, errors="robust", warn=False) for p in portraits]
     assert np.mean(["so noisy" in str(m.warnings) for m in fits]) > 0.7
+
+
+def test_a_dm_that_rests_on_noise_is_never_silent():
+    for seed in range(60):
+        portrait = simulated(100, FREQS[::4], amplitudes=np.arange(8) == 0, seed=seed)
+        assert measure(portrait, TEMPLATE, warn=False).warnings
 
 
 def test_averaging_channels_keeps_the_answer():

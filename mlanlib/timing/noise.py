@@ -161,6 +161,6 @@ class NoiseLikelihood:
         except linalg.LinAlgError:  # extreme priors; QR is slower, but keeps twice the digits
             ridge = np.eye(len(products))[noise] / np.sqrt(prior)[:, None]
             stacked = np.vstack([rows, self._dm_rows / dmefac[:, None], ridge])
-            root = np.abs(np.linalg.qr(stacked, "r").diagonal())
+            root = np.abs(linalg.qr(stacked, mode="r")[0].diagonal())
         log_det = 2 * (np.log(scales * dmefac).sum() + np.log(root[:-1]).sum())
         return float(root[-1] ** 2), float(log_det + np.log(prior).sum())
