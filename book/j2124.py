@@ -54,10 +54,10 @@ def simulate(imperfections: Imperfections | None = None) -> Campaign:
 
 
 def measure(campaign: Campaign, name: str) -> list[mlanlib.TOA]:
-    """Every epoch, by one of METHODS."""
+    """Every epoch, by one of METHODS. Any warnings stay in each TOA's ``warnings``."""
     method, errors = METHODS[name]
     return [
-        mlanlib.measure_toa(observation, template(), method=method, errors=errors)
+        mlanlib.measure_toa(observation, template(), method=method, errors=errors, warn=False)
         for observation in campaign.observations
     ]
 
