@@ -12,9 +12,15 @@ from mlanlib import MlanError, datasets
 
 def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     """Skip chapters on real data if there is none. With MLANLIB_DATA set, they fail instead."""
-    os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    os.environ["PATH"] = (
+        f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
+    )
     notebooks = {item.path for item in items if item.path.suffix == ".ipynb"}
-    needy = {p for p in notebooks if json.loads(p.read_bytes())["metadata"].get("needs_data")}
+    needy = {
+        p
+        for p in notebooks
+        if json.loads(p.read_bytes())["metadata"].get("needs_data")
+    }
     if not needy or os.getenv("MLANLIB_DATA"):
         return
     try:

@@ -10,7 +10,11 @@ from mlanlib import plot, simulate
 from mlanlib.dispersion import channel_phases, rotate, wrap
 
 TEMPLATE = simulate.paper_template()
-OPTIONS = {"standard": {"method": "standard"}, "MLAN": {}, "robust": {"errors": "robust"}}
+OPTIONS = {
+    "standard": {"method": "standard"},
+    "MLAN": {},
+    "robust": {"errors": "robust"},
+}
 COLOURS = {name: plot.COLOURS[name.lower()] for name in OPTIONS}
 
 
@@ -18,7 +22,9 @@ COLOURS = {name: plot.COLOURS[name.lower()] for name in OPTIONS}
 def spectra(nchan: int) -> np.ndarray:
     """Scintillation patterns to draw from."""
     freqs = np.linspace(500, 1000, nchan)
-    return np.vstack([simulate.scintillation(freqs, seed=seed) for seed in range(10)])
+    return np.vstack(
+        [simulate.scintillation(freqs, seed=seed) for seed in range(10)]
+    )
 
 
 def draw(
@@ -29,10 +35,22 @@ def draw(
     if flaw == "scintillation":
         gains = rng.choice(spectra(nchan))
     if flaw == "one scintle":
-        gains = 0.03 + np.exp(-0.5 * (np.arange(nchan) - rng.uniform(0, nchan)) ** 2)
-    truth: dict[str, Any] = {"phase": rng.uniform(-0.5, 0.5), "dm": rng.uniform(-0.2, 0.2)}
+        gains = 0.03 + np.exp(
+            -0.5 * (np.arange(nchan) - rng.uniform(0, nchan)) ** 2
+        )
+    truth: dict[str, Any] = {
+        "phase": rng.uniform(-0.5, 0.5),
+        "dm": rng.uniform(-0.2, 0.2),
+    }
     pulse = simulate.simulate_portrait(
-        TEMPLATE, freqs, nbin, 0.01, **truth, ref_freq=750, amplitudes=gains, noise=0
+        TEMPLATE,
+        freqs,
+        nbin,
+        0.01,
+        **truth,
+        ref_freq=750,
+        amplitudes=gains,
+        noise=0,
     ).data
     noise = simulate.noise_for_snr(pulse, snr) * rng.normal(size=pulse.shape)
     if flaw == "interference":  # a twelfth of the channels, ten times louder
@@ -49,12 +67,16 @@ def draw(
 def pulls(m: mlanlib.Measurement, truth: dict[str, Any]) -> tuple[float, float]:
     """(measured - true) / error, for phase and DM."""
     phase = channel_phases(truth["phase"], truth["dm"], m.ref_freq, m.period, 750)
-    return float(wrap(m.phase - phase)) / m.phase_err, (m.dm - truth["dm"]) / m.dm_err
+    return float(wrap(m.phase - phase)) / m.phase_err, (
+        m.dm - truth["dm"]
+    ) / m.dm_err
 
 
 def coverage(trials: int, **case: Any) -> dict[str, np.ndarray]:
     """For each estimator, the rms pull of phase and DM; and the median error ratio."""
-    rng = np.random.default_rng(list(str(case).encode()))  # each case has its own noise
+    rng = np.random.default_rng(
+        list(str(case).encode())
+    )  # each case has its own noise
     found: dict[str, list[tuple[float, float]]] = {name: [] for name in OPTIONS}
     ratios = []
     for _ in range(trials):
@@ -63,5 +85,7 @@ def coverage(trials: int, **case: Any) -> dict[str, np.ndarray]:
             m = mlanlib.measure(portrait, template, warn=False, **options)
             found[name].append(pulls(m, truth))
         ratios.append(m.error_ratio)
-    rms = {name: np.sqrt(np.mean(np.square(x), axis=0)) for name, x in found.items()}
+    rms = {
+        name: np.sqrt(np.mean(np.square(x), axis=0)) for name, x in found.items()
+    }
     return rms | {"ratio": np.median(ratios)}

@@ -37,12 +37,16 @@ class DataSets(Directive):
             return f"{datasets.SOURCES[name].credit}. Terms: {datasets.SOURCES[name].terms}"
 
         found: list[nodes.Node] = []
-        for credit, names in groupby(sorted(datasets.SOURCES, key=heading), heading):
+        for credit, names in groupby(
+            sorted(datasets.SOURCES, key=heading), heading
+        ):
             items = nodes.bullet_list()
             for name in names:
                 source = datasets.SOURCES[name]
                 link = nodes.reference("", name, refuri=source.url)
-                line = nodes.paragraph("", "", link, nodes.Text(f": {source.description}"))
+                line = nodes.paragraph(
+                    "", "", link, nodes.Text(f": {source.description}")
+                )
                 items += nodes.list_item("", line)
             found += [nodes.paragraph("", "", nodes.strong("", credit)), items]
         return found
@@ -54,12 +58,24 @@ def _theme(app: Any, config: Any) -> None:
     options["navbar_persistent"] = []  # or there are two search bars
     known = bool(options.get("repository_url"))
     options["use_repository_button"] = known
-    binder = {"binderhub_url": "https://mybinder.org", "notebook_interface": "jupyterlab"}
+    binder = {
+        "binderhub_url": "https://mybinder.org",
+        "notebook_interface": "jupyterlab",
+    }
     options["launch_buttons"] = binder if known else {}
+
+
+def _untyped(
+    app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]
+) -> None:
+    # Napoleon takes whatever stands before an attribute's first colon for its type.
+    if what in ("attribute", "property", "data") and lines:
+        lines[0] = f": {lines[0]}"
 
 
 def setup(app: Any) -> dict[str, bool]:
     app.add_directive("command-help", CommandHelp)
     app.add_directive("data-sets", DataSets)
+    app.connect("autodoc-process-docstring", _untyped, priority=100)
     app.connect("config-inited", _theme)
     return {"parallel_read_safe": True}
