@@ -227,6 +227,18 @@ def test_prior_edge_warns_and_a_checkpoint_resumes(campaign, tmp_path, monkeypat
         sample_noise(likelihood, priors={"efca": (1, 2)})
 
 
+def test_an_interrupt_during_training_stops_the_sampler(campaign, monkeypatch):
+    from sklearn.neural_network import MLPRegressor
+
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    likelihood = NoiseLikelihood(load_timing(campaign.model, noisy(campaign)))
+    monkeypatch.setattr(MLPRegressor, "_backprop", interrupt)
+    with pytest.raises(KeyboardInterrupt):
+        sample_noise(likelihood, live_points=70)
+
+
 def test_real_toas_and_their_outliers(fetch):
     timing = load_timing(*(fetch(f"J2124-3358/J2124-3358.WB.{end}") for end in ("par", "tim")))
     timing = timing.without_noise().without_dmx()

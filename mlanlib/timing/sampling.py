@@ -3,7 +3,8 @@
 import hashlib
 import json
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -114,7 +115,8 @@ def sample_noise(
     except (OSError, KeyError):
         raise MlanError(f"{file}: the checkpoint is damaged; delete it to start afresh") from None
     # The matrices are too small to gain from threads, and would lose to their overhead.
-    with threadpool_limits(1), tqdm(desc="likelihood calls", disable=not progress) as bar:
+    bar = tqdm(desc="likelihood calls", disable=not progress)
+    with threadpool_limits(1), _interruptible(), bar:
         while not sampler.run(n_eff=_WANTED, n_like_max=sampler.n_like + 1000):
             bar.update(sampler.n_like - bar.n)
             if sampler.explored and sampler.n_like > 3 * sum(sampler.shell_end_exp) + 5 * _WANTED:
@@ -129,6 +131,19 @@ def sample_noise(
         warnings.warn(note, MlanWarning, stacklevel=2)
     names = tuple(likelihood.names)
     return NoisePosterior(names, frozen(samples), frozen(bounds), float(sampler.log_z), notes)
+
+
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """scikit-learn, which trains nautilus's networks, turns Ctrl-C into a mere warning."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Training interrupted by user")
+        try:
+            yield
+        except UserWarning as warning:
+            if isinstance(warning.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
 
 
 def _bounds(likelihood: NoiseLikelihood, priors: Mapping[str, tuple[float, float]]) -> Array:
