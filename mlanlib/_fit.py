@@ -92,6 +92,11 @@ def fit(bands: list[Band], options: Options) -> Measurement:
     notes = [note for band in bands for note in band.notes]
     notes += _doubts(likelihood, maxima, peak, dm, dm_range)
 
+    # A scintle sits anywhere in its group of channels, so a sweep left in the group moves it.
+    sweeps = (abs(peak.top.params[1] - dm) * s for dm, s in (b.portrait._averaged for b in bands))
+    if max(sweeps) > 2 * (-peak.top.hessians[:, 0, 0].sum()) ** -0.5:
+        notes.append("the channels were averaged at a DM too far off; average at the fitted DM")
+
     if options.fit_scattering and not options.fix_scat_index and peak.scattered:
         start = np.append(peak.top.params, options.scat_index)
         top = refine(likelihood, start, [*peak.free, 3])

@@ -8,6 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Array
+from ._prepare import join, prepare
+from ._search import misses_pulse
 from .dispersion import _phasors, channel_phases, resample, rotate
 from .errors import MlanError, MlanWarning, NoDetectionError
 from .fitting import measure
@@ -18,6 +20,7 @@ from .template import SplineTemplate, Template
 __all__ = ["Alignment", "align", "build_template"]
 
 _HARMONICS = 32  # used to line a portrait up with itself
+_WIDEST = 8  # turns of sweep by which its DM may be off
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,7 +72,9 @@ def align(
     from .spline_model import fit_spline_template, smooth  # slow to import
 
     index, reference, grid = _survey(portraits)
-    _, sharpest, profile = _line_up(reference)
+    near, far = _line_up(reference), _line_up(reference, _WIDEST)
+    # With few channels a far DM can do just as well, so it must be clearly better.
+    _, sharpest, profile = far if far[0] > 1.3 * near[0] else near
     profile = smooth(
         profile, float(top_harmonic_variance(harmonics(profile)) / len(profile)) ** 0.5
     )
@@ -84,6 +89,10 @@ def align(
     )
 
     template: Template = Template.from_array(profile, np.array([reference.centre_freq]))
+    seed = join(prepare(reference, template, 0.25), "mlan")
+    if misses_pulse(seed, seed.evaluate([0, sharpest])):
+        note = "the brightest observation's channels do not line up; check its DM, or give --dm"
+        warnings.warn(note, MlanWarning, stacklevel=2)
     for _ in range(iterations):
         stack = _stack(portraits, template, reference, grid)
         template = model = fit_spline_template(*stack[:3], ncomp=ncomp)
@@ -94,13 +103,15 @@ def _slopes(portrait: Portrait) -> Array:
     return channel_phases(0, 1, portrait.freqs, portrait.period, portrait.centre_freq)
 
 
-def _line_up(portrait: Portrait) -> tuple[float, float, Array]:
+def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
     """The DM that gives the summed profile most power; that power, and that profile."""
     live, slopes = portrait.live, _slopes(portrait)
     data = portrait.dedispersed()[live]
     data = (data - data.mean(axis=1, keepdims=True)) / data.std(axis=1, keepdims=True)
     low = harmonics(data)[:, :_HARMONICS]
-    offsets = np.linspace(-1, 1, 8 * _HARMONICS + 1) / (np.ptp(slopes[live]) or np.inf)
+    offsets = np.linspace(-turns, turns, 8 * turns * _HARMONICS + 1) / (
+        np.ptp(slopes[live]) or np.inf
+    )
     sums = [(low * _phasors(x * slopes[live], low.shape[1])).sum(axis=0) for x in offsets]
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
     best = offsets[np.argmax(powers)]
@@ -109,13 +120,17 @@ def _line_up(portrait: Portrait) -> tuple[float, float, Array]:
 
 def _survey(portraits: Iterable[Portrait]) -> tuple[int, Portrait, Array]:
     """The brightest portrait, and its channels continued over all the others' frequencies."""
-    best, brightest, low, high = -np.inf, None, np.inf, 0.0
+    best, brightest, bands = -np.inf, None, set()
     for index, portrait in enumerate(portraits):
-        low, high = min(low, portrait.freqs.min()), max(high, portrait.freqs.max())
+        bands.add((np.floor(portrait.freqs.min()), np.ceil(portrait.freqs.max())))
         if portrait.live.any() and (power := _line_up(portrait)[0]) > best:
             best, brightest = power, (index, portrait)
     if brightest is None:
         raise MlanError("there is no portrait with a live channel to build a template from")
+    starts, ends = np.array(sorted(bands)).T
+    low, high, gaps = starts[0], ends.max(), starts[1:] - np.maximum.accumulate(ends)[:-1]
+    if np.any(gaps > 0.1 * (high - low)):  # nothing would tie their phases together
+        raise MlanError("the observations lie in separate bands; build one template for each")
     grid = np.unique(brightest[1].freqs)
     if len(grid) > 1:
         step = np.median(np.diff(grid))

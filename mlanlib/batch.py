@@ -59,7 +59,7 @@ def measure_archives(
         template: One, or several from which each archive takes that of its pulsar and band.
         average: One TOA for each archive, not for each subintegration.
         combine: Fit archives that overlap in time, in different bands, together.
-        fscrunch: Average this many neighbouring channels first.
+        fscrunch: Average this many neighbouring channels, lined up at the fitted DM.
         dm: Start from this DM, not the header's.
         offsets: For each template, the turns by which it makes pulses seem late.
         on_fit: Called in the worker with each TOA, while it still has its measurement.
@@ -137,12 +137,9 @@ class _Job:
         try:
             bands = [a.average() if self.average else a[i] for a, i in members]
             # A band or subintegration that was zapped whole is no fault of the file.
-            if not (live := [self._adjusted(b) for b in bands if b.portrait.live.any()]):
+            if not (live := [b for b in bands if b.portrait.live.any()]):
                 raise NoDetectionError(f"{bands[0].name}: no live channel")
-            chosen = [_choose(band, self.templates) for band in live]
-            templates = [self.templates[i] for i in chosen]
-            offsets = [self.offsets[i] for i in chosen]
-            toa = measure_toa(live, templates, offsets=offsets, **self.options)
+            toa = self._measure(live)
             outcome.toas.append(replace(toa, measurement=None))
             if self.on_fit:
                 self.on_fit(toa)
@@ -151,8 +148,24 @@ class _Job:
         except MlanError as error:
             outcome.failures.append(f"{error}{where}")
 
-    def _adjusted(self, band: Observation) -> Observation:
-        portrait = band.portrait if self.dm is None else replace(band.portrait, dm=self.dm)
+    def _measure(self, bands: list[Observation]) -> TOA:
+        chosen = [_choose(band, self.templates) for band in bands]
+        templates, offsets = zip(
+            *((self.templates[i], self.offsets[i]) for i in chosen), strict=True
+        )
+        dm = self.dm
+        for _ in range(5):  # averaging needs the DM that the fit finds
+            adjusted = [self._adjusted(band, dm) for band in bands]
+            toa = measure_toa(adjusted, templates, offsets=offsets, **self.options)
+            m = toa.measurement
+            assert m is not None
+            if self.fscrunch == 1 or abs(m.dm - adjusted[0].portrait.dm) <= 0.3 * m.dm_err:
+                break
+            dm = m.dm
+        return toa
+
+    def _adjusted(self, band: Observation, dm: float | None) -> Observation:
+        portrait = band.portrait if dm is None else replace(band.portrait, dm=dm)
         if self.fscrunch != 1:
             portrait = portrait.average_channels(self.fscrunch)
         return replace(band, portrait=portrait)

@@ -34,6 +34,9 @@ class Portrait:
     shifts: Array | float = 0.0
     """Turns by which each channel was already moved earlier, as by dedispersion."""
 
+    # Set by average_channels: the DM that it lined up, and a group's rms turns per unit DM.
+    _averaged: tuple[float, float] = (0.0, 0.0)
+
     def __post_init__(self) -> None:
         freqs = as_freqs(self.freqs)
         checked = {
@@ -86,8 +89,8 @@ class Portrait:
     def average_channels(self, factor: int) -> "Portrait":
         """Average every ``factor`` neighbouring channels, weighted by their inverse noise.
 
-        They are first lined up at the portrait's DM, which must be close enough not to smear
-        the pulse within a group.
+        They are first lined up at the portrait's DM. If a fit then finds a DM far enough from
+        that to bias it, it warns: average again at the fitted DM.
         """
         if not isinstance(factor, int | np.integer) or factor < 1:
             raise MlanError(f"factor must be a positive whole number, not {factor}")
@@ -100,4 +103,6 @@ class Portrait:
         merged = np.array([np.average(data[g], axis=0, weights=w) for g, w in pairs])
         freqs = np.array([np.average(self.freqs[g] ** -2, weights=w) for g, w in pairs]) ** -0.5
         shifts = channel_phases(0, self.dm, freqs, self.period, self.centre_freq)
-        return Portrait(merged, freqs, self.period, self.dm, shifts=shifts)
+        slopes = channel_phases(0, 1, self.freqs, self.period, self.centre_freq)
+        averaged = self.dm, float(np.mean([slopes[g].var() for g in groups]) ** 0.5)
+        return Portrait(merged, freqs, self.period, self.dm, shifts=shifts, _averaged=averaged)

@@ -7,8 +7,9 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pytest
-from helpers import archive, pint_toas
+from helpers import archive, pint_toas, pulls
 
 import mlanlib
 from mlanlib import MlanError, datasets
@@ -93,3 +94,13 @@ def test_wrong_hash_no_network_and_missing_local_copy(server, tmp_path, monkeypa
     monkeypatch.setenv("MLANLIB_DATA", str(tmp_path))
     with pytest.raises(MlanError, match="set/file.*MLANLIB_DATA"):
         datasets.fetch("set/file")
+
+
+def test_fscrunch_is_unbiased_when_the_header_dm_is_off(tmp_path):
+    gains = np.random.default_rng(0).exponential(size=32)
+    path = archive(tmp_path, snr=3000, amplitudes=gains, start_dm=0.12)
+    template, fits = mlanlib.read_template(tmp_path / "t.gmodel"), []
+    (outcome,) = mlanlib.measure_archives([path], template, fscrunch=4, on_fit=fits.append)
+    assert np.abs(pulls(fits[0].measurement)).max() < 4 and not outcome.toas[0].warnings
+    with pytest.warns(mlanlib.MlanWarning, match="average at the fitted DM"):
+        mlanlib.measure(mlanlib.read_archive(path).portrait.average_channels(4), template)

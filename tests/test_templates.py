@@ -158,3 +158,15 @@ def test_deep_scintillation_leaves_a_steady_template(fetch):
     portrait = mlanlib.read_archive(fetch("J2124-3358/J2124-3358_b3_200.UB303.std")).portrait
     template = build_template(portrait)
     assert np.corrcoef(template(np.linspace(302, 496, 40), 512)).min() > 0.85
+
+
+def test_a_header_dm_that_is_far_off():
+    template = build_template(simulated(1000, dm=3.0))  # nearly four turns of sweep
+    assert float(template.zero_point.split("DM ")[1].split()[0]) == pytest.approx(3, abs=0.03)
+    with pytest.warns(MlanWarning, match="do not line up"):
+        build_template(simulated(1000, dm=40.0))
+
+
+def test_separate_bands_are_refused():
+    with pytest.raises(MlanError, match="one template for each"):
+        build_template([simulated(), simulated(freqs=FREQS + 900)])

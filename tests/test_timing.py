@@ -315,3 +315,32 @@ def test_degeneracies_are_resolved_aloud(campaign, files):
     timing = load_timing(par, noisy(campaign, systems="AB")).fit()
     assert "held" in timing.notes[-1] and "DMJUMP1" in timing.notes[-1]
     assert sum("JUMP" in name for name in timing.model.free_params) == 2
+
+
+def test_jump_blocks_are_fitted(files):
+    par, tim = files
+    lines = tim.read_text().splitlines()
+    tim.write_text("\n".join([*lines[:31], "JUMP", "TIME 0.0005", *lines[31:], "JUMP"]))
+    timing = load_timing(par, tim).with_free(["F0", "F1", "RAJ", "DECJ", "DM", "JUMP1"]).fit()
+    assert abs(timing.model.JUMP1.value) == pytest.approx(5e-4, 0.05)
+    assert "JUMP1" in load_timing(par, tim).model.free_params and "JUMP" in str(timing.notes)
+
+
+def test_skip_ends_with_its_file_and_is_counted(files):
+    par, tim = files
+    lines = tim.read_text().splitlines()
+    narrow = lines[11].split(" -pp_dm")[0]
+    tim.with_name("b.tim").write_text("\n".join([*lines[:11], "SKIP", "free text", narrow]))
+    tim.write_text("\n".join(["FORMAT 1", "INCLUDE b.tim # old", *lines[12:]]))
+    timing = load_timing(par, tim)
+    assert len(timing) == 59 and "left out 1 TOAs" in str(timing.notes)
+
+
+@pytest.mark.parametrize(
+    ("which", "old", "new", "message"),
+    [(0, "\nF0 ", "\n# ", "a.par: has no F0"), (1, "geocenter", "foo", "a.tim: .*site 'foo'")],
+)
+def test_refusals_name_the_cause(files, which, old, new, message):
+    files[which].write_text(files[which].read_text().replace(old, new))
+    with pytest.raises(MlanError, match=message):
+        load_timing(*files)

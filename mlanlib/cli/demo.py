@@ -35,7 +35,8 @@ def run(args: argparse.Namespace) -> int:
         observation = Observation(portrait, Epoch(60000 + i), source="simulated")
         write_archive(path, observation, overwrite=args.overwrite)
         toas.append(measure_toa(read_archive(path), paper_template(), barycentric=False))
-        assert (m := toas[-1].measurement) is not None
+        m = toas[-1].measurement
+        assert m is not None
         phase = channel_phases(
             truth["phase"], truth["dm"], m.ref_freq, m.period, truth["ref_freq"]
         )

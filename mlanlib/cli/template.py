@@ -20,6 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-o", "--outfile", required=True, metavar="FILE",
         help=".npz, or .spl for PulsePortraiture; a figure goes to FILE.png")  # fmt: skip
     add("--ncomp", type=int, metavar="N", help="eigenprofiles (default: chosen from the data)")
+    add("--dm", "--DM", type=float, metavar="X", help="use this DM, not the headers'")
     add("--iterations", type=positive(int), default=4, metavar="N", help="of aligning (4)")
     add_manners(parser)
 
@@ -27,7 +28,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 class _Portraits:
     """Reads the archives afresh on each pass, leaving out those that cannot be read."""
 
-    def __init__(self, paths: list[str], quiet: bool) -> None:
+    def __init__(self, paths: list[str], dm: float | None, quiet: bool) -> None:
+        self.dm = dm
         self.paths, self.quiet, self.failures, self.source = paths, quiet, 0, ""
 
     def __iter__(self) -> Iterator[Portrait]:
@@ -43,7 +45,8 @@ class _Portraits:
                 continue
             self.source = self.source or observation.source
             readable.append(path)
-            yield observation.portrait
+            portrait = observation.portrait
+            yield portrait if self.dm is None else replace(portrait, dm=self.dm)
         self.paths = readable
 
 
@@ -52,7 +55,7 @@ def run(args: argparse.Namespace) -> int:
     figure = Path(f"{args.outfile}.png")
     for output in (args.outfile, figure):
         check_output(output, args.overwrite, named)
-    portraits = _Portraits(paths, args.quiet)
+    portraits = _Portraits(paths, args.dm, args.quiet)
     alignment = align(portraits, ncomp=args.ncomp, iterations=args.iterations)
     for index, reason in alignment.skipped.items():
         say(f"warning: {portraits.paths[index]} was left out: {reason}")

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from pint.models import get_model
+from pint.observatory import Observatory, get_observatory
 from pint.toa import toa_commands
 
 from ..errors import MlanError, _naming
@@ -30,6 +31,8 @@ def parse_model(lines: list[str]) -> tuple[Any, list[str]]:
     rows = [words for line in lines if (words := line.replace("\u2212", "-").split())]
     rows = [words for words in rows if words[0] != "C"]
     given = {words[0].upper(): words[1].upper() for words in rows if len(words) > 1}
+    if "F0" not in given:
+        raise MlanError("has no F0, so it is not a timing model")
     notes = []
     if "UNITS" not in given and given.get("EPHVER") == "5":  # how tempo2 marks its own units
         rows.append(["UNITS", given.setdefault("UNITS", "TCB")])
@@ -52,19 +55,23 @@ def read_tim(path: PathLike, parents: tuple[Path, ...] = ()) -> tuple[list[str],
         raise MlanError(f"{path}: includes itself")
     lines: list[str] = []
     notes: list[str] = []
-    has_format, bare = False, 0
+    has_format, skipping, skipped, bare = False, False, 0, 0
     for number, line in read_lines(path):
         words = line.split()
         command = words[0].upper()
         if command in ("C", "CC"):
             continue
-        if _TOA.match(line):
+        if command in ("SKIP", "NOSKIP"):  # it ends with its file, at the latest
+            skipping = command == "SKIP"
+        elif skipping:
+            skipped += bool(_TOA.match(line))
+        elif _TOA.match(line):
             flags, missing = _paired(words[5:])
             bare += missing
             # PINT would take some names for commands, and drop their lines.
             lines.append(" ".join([f"./{words[0]}", *words[1:5], *flags]))
         elif command == "INCLUDE" and len(words) > 1:
-            inner = Path(path).parent / line.split(None, 1)[1]
+            inner = Path(path).parent / re.split(r"\s+#", line.split(None, 1)[1])[0]
             more, said = read_tim(inner, (*parents, Path(path).resolve()))
             lines, notes = lines + more, [*notes, f"included {inner.name}", *said]
         elif command == "FORMAT":
@@ -77,6 +84,8 @@ def read_tim(path: PathLike, parents: tuple[Path, ...] = ()) -> tuple[list[str],
             raise MlanError(f"{path}: line {number} is neither a FORMAT 1 TOA nor a command")
     if not has_format and not parents:
         notes.append(f"{Path(path).name} does not say FORMAT 1; read it as that")
+    if skipped:
+        notes.append(f"left out {skipped} TOAs under SKIP in {Path(path).name}")
     if bare:
         notes.append(f"ignored {bare} flags without a value in {Path(path).name}")
     return lines, notes
@@ -110,7 +119,12 @@ def check_wideband(lines: list[str]) -> set[str]:
         )
     if lacking := sum(not _above(words[3], 0) for words in rows):
         raise MlanError(f"{lacking} of {len(rows)} TOAs have no positive error")
-    return {words[4] for words in rows}
+    sites = {words[4].lower() for words in rows}
+    get_observatory("geocenter")  # PINT fills its registry on first use
+    known = {a.lower() for n, more in Observatory.names_and_aliases().items() for a in (n, *more)}
+    if unknown := sites - known:
+        raise MlanError(f"PINT knows no site {min(unknown)!r}; correct it on the TOA lines")
+    return sites
 
 
 def _above(word: str | None, least: float) -> bool:

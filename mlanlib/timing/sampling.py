@@ -93,6 +93,8 @@ def sample_noise(
     from nautilus import Sampler  # it loads scikit-learn
 
     bounds = _bounds(likelihood, priors or {})
+    if not 0 <= seed < 2**32:
+        raise MlanError(f"seed must be from 0 to 2^32 - 1, not {seed}")
     if live_points < 10 * len(bounds):
         raise MlanError(f"{len(bounds)} parameters need {10 * len(bounds)} live points or more")
     low, width, file = bounds[:, 0], bounds[:, 1] - bounds[:, 0], None

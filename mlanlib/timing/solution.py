@@ -43,6 +43,9 @@ def load_timing(
     with _naming(name), session("loading the TOAs", model, check_wideband(lines)) as heard:
         text = io.StringIO("\n".join(["FORMAT 1", *lines, ""]))
         table = get_TOAs(text, model=model)
+        if any("tim_jump" in flags for flags in table.table["flags"]):
+            model.jump_flags_to_params(table)
+            said.append("gave each JUMP block of the tim file a free JUMP parameter")
     timing = Timing(model, table, (*notes, *said, *heard))
     return timing if free is None else timing.with_free(free)
 
