@@ -32,5 +32,4 @@ sphinx:
     html_css_files: [book.css]
     myst_heading_anchors: 2
     napoleon_numpy_docstring: false
-    numfig: false # a figure's number would be mistaken for the paper's
     toc_object_entries_show_parents: hide

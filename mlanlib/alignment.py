@@ -85,7 +85,7 @@ def align(
     zero_point = (
         f"the brightest observation has phase 0 at {reference.centre_freq:.5f} MHz and "
         f"topocentric DM {reference.dm:.7f} "
-        + ("(which lines up its channels)" if swept else "(its header's)")
+        + ("(where its summed pulse is sharpest)" if swept else "(its header's)")
     )
 
     template: Template = Template.from_array(profile, np.array([reference.centre_freq]))
