@@ -45,8 +45,8 @@ class _Peak:
         self.left = _unexplained(likelihood._u, top.explained)
         variance = self.left / (likelihood._nbin // 2 - 1)
         phases = likelihood._split(likelihood._phases(top.params))
-        bands = likelihood._scattered(top.params).bands
-        local = [band._local_noise(phase) for band, phase in zip(bands, phases, strict=True)]
+        self.spectra = likelihood._scattered(top.params).bands
+        local = [s._local_noise(phase) for s, phase in zip(self.spectra, phases, strict=True)]
         for_amplitude, for_phase, dof = np.hstack(local)
 
         # Coloured noise must not pass for a pulse. A poor template looks the same, and few
@@ -90,12 +90,7 @@ def fit(bands: list[Band], options: Options) -> Measurement:
             "or widen --dm-range (dm_range)"
         )
     notes = [note for band in bands for note in band.notes]
-    notes += _doubts(likelihood, maxima, peak, dm, dm_range)
-
-    # A scintle sits anywhere in its group of channels, so a sweep left in the group moves it.
-    sweeps = (abs(peak.top.params[1] - dm) * s for dm, s in (b.portrait._averaged for b in bands))
-    if max(sweeps) > 2 * (-peak.top.hessians[:, 0, 0].sum()) ** -0.5:
-        notes.append("the channels were averaged at a DM too far off; average at the fitted DM")
+    notes += _doubts(bands, likelihood, maxima, peak, dm_range)
 
     if options.fit_scattering and not options.fix_scat_index and peak.scattered:
         start = np.append(peak.top.params, options.scat_index)
@@ -123,9 +118,9 @@ def _dm_range(likelihood: Likelihood, options: Options) -> float:
 
 
 def _doubts(
-    likelihood: Likelihood, maxima: Maxima, peak: _Peak, dm: float, dm_range: float
+    bands: list[Band], likelihood: Likelihood, maxima: Maxima, peak: _Peak, dm_range: float
 ) -> list[str]:
-    top, notes = peak.top, []
+    top, dm, notes = peak.top, bands[0].portrait.dm, []
     if dm_range and abs(top.params[1] - dm) > 0.98 * dm_range:
         notes.append(
             f"the DM, {top.params[1]:.6g}, is at or past the edge of the search "
@@ -155,6 +150,10 @@ def _doubts(
         )
     if np.median(peak.left / likelihood._u) < 1e-9:
         notes.append("the data equal the template and hold no noise: the errors mean nothing")
+    # A scintle sits anywhere in its group of channels, so a sweep left in the group moves it.
+    sweeps = (abs(top.params[1] - at) * s for at, s in (b.portrait._averaged for b in bands))
+    if max(sweeps) > 2 * (-top.hessians[:, 0, 0].sum()) ** -0.5:
+        notes.append("the channels were averaged at a DM too far off; average at the fitted DM")
     return notes
 
 
@@ -162,9 +161,8 @@ def _rugged(likelihood: Likelihood, peak: _Peak) -> bool:
     """Whether noise, and not the pulse, shapes the peak in DM (or in a lone phase)."""
     top, axis = peak.top, peak.hessian[1 if 1 in peak.free else 0]
     levers = (axis[0] + axis[1] * likelihood.slopes) ** 2
-    bands = likelihood._scattered(top.params).bands
     # A channel's curvature is 2 a W'' / sigma^2, and W'' has variance sigma^2 / 2 times this.
-    spread = np.concatenate([band.power @ band._omega**4 for band in bands])
+    spread = np.concatenate([band.power @ band._omega**4 for band in peak.spectra])
     variance = (2 * top.weights * top.amplitudes**2 * spread) @ levers**2
     roughness = variance**0.5 / abs(top.hessians[:, 0, 0] @ levers)
     # Beside one bright channel, the best of many noise peaks can pass for a sharp maximum.

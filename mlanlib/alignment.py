@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Array
-from ._prepare import join, prepare
 from ._search import misses_pulse
 from .dispersion import _phasors, channel_phases, resample, rotate
 from .errors import MlanError, MlanWarning, NoDetectionError
-from .fitting import measure
+from .fitting import make_likelihood, measure
 from .portrait import Portrait
 from .spectra import harmonics, top_harmonic_variance
 from .template import SplineTemplate, Template
@@ -80,7 +79,7 @@ def align(
     )
     power = np.abs(harmonics(profile)) ** 2
     width = np.average(np.arange(1, len(power) + 1) ** 2, weights=power) ** -0.5 / (2 * np.pi)
-    swept = abs(sharpest - reference.dm) * np.ptp(_slopes(reference)) > width
+    swept = abs(sharpest - reference.dm) * np.ptp(reference._slopes) > width
     reference = replace(reference, dm=sharpest) if swept else reference
     zero_point = (
         f"the brightest observation has phase 0 at {reference.centre_freq:.5f} MHz and "
@@ -89,7 +88,7 @@ def align(
     )
 
     template: Template = Template.from_array(profile, np.array([reference.centre_freq]))
-    seed = join(prepare(reference, template, 0.25), "mlan")
+    seed = make_likelihood(reference, template)
     if misses_pulse(seed, seed.evaluate([0, sharpest])):
         note = "the brightest observation's channels do not line up; check its DM, or give --dm"
         warnings.warn(note, MlanWarning, stacklevel=2)
@@ -99,13 +98,9 @@ def align(
     return Alignment(replace(model, zero_point=zero_point), *stack[:3], index, stack.skipped)
 
 
-def _slopes(portrait: Portrait) -> Array:
-    return channel_phases(0, 1, portrait.freqs, portrait.period, portrait.centre_freq)
-
-
 def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
     """The DM that gives the summed profile most power; that power, and that profile."""
-    live, slopes = portrait.live, _slopes(portrait)
+    live, slopes = portrait.live, portrait._slopes
     data = portrait.dedispersed()[live]
     data = (data - data.mean(axis=1, keepdims=True)) / data.std(axis=1, keepdims=True)
     low = harmonics(data)[:, :_HARMONICS]

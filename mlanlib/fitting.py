@@ -92,7 +92,8 @@ def measure(
             result, lambda kept: fit(prepare(kept, templates, noise_fraction), options)
         )
     if len(bands) > 1:
-        bands = prepare([band.portrait for band in result.bands], template, noise_fraction)
+        if result.nonwhite:
+            bands = prepare([band.portrait for band in result.bands], template, noise_fraction)
         result = replace(result, warnings=result.warnings + _disagreement(bands, options, result))
     for note in result.warnings if warn else ():
         warnings.warn(note, MlanWarning, stacklevel=2)

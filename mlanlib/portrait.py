@@ -77,6 +77,11 @@ class Portrait:
         """Which channels hold data, shape (nchan,)."""
         return (np.asarray(self.weights) > 0) & varies(self.data)
 
+    @property
+    def _slopes(self) -> Array:
+        """Turns per unit DM, from the middle of the band."""
+        return channel_phases(0, 1, self.freqs, self.period, self.centre_freq)
+
     def dedispersed(self, dm: float | None = None, ref_freq: float | None = None) -> Array:
         """The data lined up with ``ref_freq`` (MHz) at ``dm``, with dead channels zeroed.
 
@@ -103,6 +108,6 @@ class Portrait:
         merged = np.array([np.average(data[g], axis=0, weights=w) for g, w in pairs])
         freqs = np.array([np.average(self.freqs[g] ** -2, weights=w) for g, w in pairs]) ** -0.5
         shifts = channel_phases(0, self.dm, freqs, self.period, self.centre_freq)
-        slopes = channel_phases(0, 1, self.freqs, self.period, self.centre_freq)
+        slopes = self._slopes
         averaged = self.dm, float(np.mean([slopes[g].var() for g in groups]) ** 0.5)
         return Portrait(merged, freqs, self.period, self.dm, shifts=shifts, _averaged=averaged)
