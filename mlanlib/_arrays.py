@@ -18,6 +18,12 @@ def frozen(array: Array) -> Array:
     return array
 
 
+def set_fields(instance: object, **checked: Any) -> None:
+    """Store checked values in a frozen dataclass."""
+    for name, value in checked.items():
+        object.__setattr__(instance, name, value)
+
+
 def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
     """A read-only float64 copy. Quantities are converted and masked values become NaN."""
     try:

@@ -8,10 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from ._arrays import Array
-from ._search import misses_pulse
-from .dispersion import _phasors, channel_phases, resample, rotate
+from .dispersion import channel_phases, phasors, resample, rotate
 from .errors import MlanError, MlanWarning, NoDetectionError
 from .fitting import make_likelihood, measure
+from .fitting._search import misses_pulse
 from .portrait import Portrait
 from .spectra import harmonics, top_harmonic_variance
 from .template import SplineTemplate, Template
@@ -79,7 +79,7 @@ def align(
     )
     power = np.abs(harmonics(profile)) ** 2
     width = np.average(np.arange(1, len(power) + 1) ** 2, weights=power) ** -0.5 / (2 * np.pi)
-    swept = abs(sharpest - reference.dm) * np.ptp(reference._slopes) > width
+    swept = abs(sharpest - reference.dm) * np.ptp(reference.slopes) > width
     reference = replace(reference, dm=sharpest) if swept else reference
     zero_point = (
         f"the brightest observation has phase 0 at {reference.centre_freq:.5f} MHz and "
@@ -100,14 +100,14 @@ def align(
 
 def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
     """The DM that gives the summed profile most power; that power, and that profile."""
-    live, slopes = portrait.live, portrait._slopes
+    live, slopes = portrait.live, portrait.slopes
     data = portrait.dedispersed()[live]
     data = (data - data.mean(axis=1, keepdims=True)) / data.std(axis=1, keepdims=True)
     low = harmonics(data)[:, :_HARMONICS]
     offsets = np.linspace(-turns, turns, 8 * turns * _HARMONICS + 1) / (
         np.ptp(slopes[live]) or np.inf
     )
-    sums = [(low * _phasors(x * slopes[live], low.shape[1])).sum(axis=0) for x in offsets]
+    sums = [(low * phasors(x * slopes[live], low.shape[1])).sum(axis=0) for x in offsets]
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
     best = offsets[np.argmax(powers)]
     return powers.max(), portrait.dm + best, rotate(data, -best * slopes[live]).mean(axis=0)

@@ -72,7 +72,7 @@ def _filter(profiles: Array, response: Array) -> Array:
     return fft.irfft(fft.rfft(profiles) * response, profiles.shape[-1])
 
 
-def _phasors(phases: Array, nharm: int) -> Array:
+def phasors(phases: Array, nharm: int) -> Array:
     """exp(2 pi i k phase) for k = 1 .. nharm, shape (len(phases), nharm).
 
     Doubling the filled part costs one multiplication per entry and no exponential.

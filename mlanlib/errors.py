@@ -3,6 +3,8 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+__all__ = ["MlanError", "MlanWarning", "NoDetectionError"]
+
 
 class MlanError(ValueError):
     """A refusal. The message names the input, the cause and what to do."""
@@ -17,7 +19,7 @@ class MlanWarning(UserWarning):
 
 
 @contextmanager
-def _naming(source: object) -> Iterator[None]:
+def naming(source: object) -> Iterator[None]:
     """Put the name of a file in front of any refusal or system error raised inside."""
     try:
         yield

@@ -45,11 +45,12 @@ def channel_terms(
     if method not in METHODS:
         raise MlanError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
     exponent = (n - 1) / 2 if method == "mlan" else n / 2
-    left = _unexplained(u, q)
+    left = unexplained(u, q)
     return -exponent * np.log(left), exponent / left, exponent / left**2
 
 
-def _unexplained(u: Array, q: Array) -> Array:
+def unexplained(u: Array, q: Array) -> Array:
+    """U - W^2/V, kept positive."""
     return np.maximum(u - q, 0) + _FLOOR * u
 
 
@@ -115,8 +116,8 @@ class Likelihood:
     def value(self, params: ArrayLike) -> float:
         """Eq. 11, eq. 12 or the standard form."""
         point = np.asarray(params, float)
-        bands = self._scattered(point).bands
-        phases = self._split(self._phases(point))
+        bands = self.scattered(point).bands
+        phases = self.split(self.phases(point))
         q = [band.w(phase) ** 2 / band.v for band, phase in zip(bands, phases, strict=True)]
         return float(self._terms(np.concatenate(q))[0].sum())
 
@@ -142,7 +143,7 @@ class Likelihood:
         gradient = df[:, None] * dq
         hessian = df2 * d2q + d2f[:, None, None] * _outer(dq)
 
-        jacobian = self._jacobian(point)
+        jacobian = self.jacobian(point)
         gradients = np.einsum("cm,cmp->cp", gradient, jacobian)
         hessians = _transform(hessian, jacobian)
         if len(point) == 4:  # a channel's scattering time is not linear in the index
@@ -154,7 +155,8 @@ class Likelihood:
         value = float(terms.sum())
         return Evaluation(point, value, gradients, hessians, information, df, a, a * w)
 
-    def _phases(self, point: Array) -> Array:
+    def phases(self, point: Array) -> Array:
+        """Eq. 2: where the template sits in each channel, in turns, shape (nchan,)."""
         return point[0] + point[1] * self.slopes - self.shifts
 
     def _tau_scale(self, point: Array) -> Array:
@@ -162,10 +164,11 @@ class Likelihood:
         index = point[3] if len(point) == 4 else self.scat_index
         return np.exp(index * self._log_freqs) / self.periods
 
-    def _taus(self, point: Array) -> Array:
+    def taus(self, point: Array) -> Array:
+        """Each channel's scattering time in turns, shape (nchan,)."""
         return point[2] * self._tau_scale(point)
 
-    def _jacobian(self, point: Array) -> Array:
+    def jacobian(self, point: Array) -> Array:
         """Eq. C2: each channel's own parameters against the fitted ones, (nchan, m, p)."""
         jacobian = np.zeros((len(self.freqs), 1 + (len(point) > 2), len(point)))
         jacobian[:, 0, 0] = 1
@@ -173,44 +176,49 @@ class Likelihood:
         if len(point) > 2:
             jacobian[:, 1, 2] = self._tau_scale(point)
         if len(point) > 3:
-            jacobian[:, 1, 3] = self._taus(point) * self._log_freqs
+            jacobian[:, 1, 3] = self.taus(point) * self._log_freqs
         return jacobian
 
     def _overlap(self, point: Array) -> Overlap:
-        local = [self._phases(point)] + ([self._taus(point)] if len(point) > 2 else [])
-        parts = list(map(Spectra.overlap, self.bands, *map(self._split, local)))
+        local = [self.phases(point)] + ([self.taus(point)] if len(point) > 2 else [])
+        parts = list(map(Spectra.overlap, self.bands, *map(self.split, local)))
         if len(parts) == 1:
             return parts[0]
         return Overlap(*map(np.concatenate, zip(*parts, strict=True)))
 
-    def _scattered(self, point: Array) -> "Likelihood":
+    def scattered(self, point: Array) -> "Likelihood":
         """The likelihood of phase and DM alone, with the scattering of ``point`` built in."""
         if len(point) == 2:
             return self
-        taus = self._split(self._taus(point))
+        taus = self.split(self.taus(point))
         return replace(self, bands=list(map(Spectra.scattered, self.bands, taus)))
 
-    def _lowest(self, nharm: int) -> "Likelihood":
-        return replace(self, bands=[band._lowest(nharm) for band in self.bands])
+    def lowest(self, nharm: int) -> "Likelihood":
+        """The same, with the template cut to its first ``nharm`` harmonics."""
+        return replace(self, bands=[band.lowest(nharm) for band in self.bands])
 
     def _terms(self, q: Array) -> tuple[Array, Array, Array]:
-        return channel_terms(self.method, q, self._u, self._nbin, self._top_variance)
+        return channel_terms(self.method, q, self.u, self.nbin, self.top_variance)
 
-    def _split(self, values: Array) -> list[Array]:
+    def split(self, values: Array) -> list[Array]:
+        """``values`` (nchan, ...) as one view for each band."""
         if len(self.bands) == 1:
             return [values]
         return np.split(values, np.cumsum([len(band.u) for band in self.bands[:-1]]))
 
     @cached_property
-    def _u(self) -> Array:
+    def u(self) -> Array:
+        """Eq. 7a, shape (nchan,)."""
         return np.concatenate([band.u for band in self.bands])
 
     @cached_property
-    def _top_variance(self) -> Array:
+    def top_variance(self) -> Array:
+        """The standard method's sigma^2, shape (nchan,)."""
         return np.concatenate([band.top_variance for band in self.bands])
 
     @cached_property
-    def _nbin(self) -> Array:
+    def nbin(self) -> Array:
+        """Each channel's number of phase bins, shape (nchan,)."""
         return np.concatenate([np.full(len(band.u), band.nbin) for band in self.bands])
 
     @cached_property

@@ -7,6 +7,7 @@ import numpy as np
 
 from ._arrays import Array, frozen
 from .dispersion import channel_phases, rotate, scatter, wrap
+from .doubts import kinds_of
 from .errors import MlanError
 from .portrait import Portrait
 from .template import Template
@@ -109,6 +110,11 @@ class Measurement:
             f"<Measurement phase={self.phase:.6f}+-{self.phase_err:.2g} at "
             f"{self.ref_freq:.1f} MHz, dm={self.dm:.6f}+-{self.dm_err:.2g}, {self.method}>"
         )
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The kinds of its warnings: keys of `mlanlib.doubts.KINDS`."""
+        return kinds_of(self.warnings)
 
     @property
     def phase_err(self) -> float:

@@ -16,7 +16,7 @@ __all__ = ["Epoch", "Observation", "Predictor"]
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
 
-def _exact(function: _Function) -> _Function:
+def exact(function: _Function) -> _Function:
     """Run with 40 decimal digits, whatever the caller's program has set."""
 
     @wraps(function)
@@ -46,7 +46,7 @@ class Epoch:
         object.__setattr__(self, "seconds", seconds % 86400)
 
     @classmethod
-    @_exact
+    @exact
     def from_mjd(cls, mjd: str | float) -> "Epoch":
         """From an MJD; give it as text to keep all its digits."""
         try:
@@ -66,12 +66,12 @@ class Epoch:
     def __sub__(self, other: "Epoch") -> float:
         return (self.day - other.day) * 86400 + (self.seconds - other.seconds)
 
-    @_exact
+    @exact
     def __str__(self) -> str:
-        return f"{self._decimal():.15f}"
+        return f"{self.decimal():.15f}"
 
-    @_exact
-    def _decimal(self) -> Decimal:
+    @exact
+    def decimal(self) -> Decimal:
         return self.day + Decimal(self.seconds) / 86400
 
 
@@ -121,11 +121,13 @@ class Observation:
     def turns_until(self, other: "Observation") -> float:
         """How far the pulsar turns, less whole turns, from this bin 0 to that of ``other``."""
         end = other.epoch + (other.backend_delay - self.backend_delay)
-        return _turns(self.predictor, self.epoch, self.portrait.period, end, other.portrait.period)
+        return turns_between(
+            self.predictor, self.epoch, self.portrait.period, end, other.portrait.period
+        )
 
 
-@_exact
-def _turns(
+@exact
+def turns_between(
     predictor: Predictor | None, start: Epoch, first: float, end: Epoch, last: float
 ) -> float:
     """Fractional turns from ``start`` to ``end``, where the period is ``first`` and ``last``."""

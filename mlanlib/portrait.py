@@ -4,7 +4,7 @@ from dataclasses import KW_ONLY, dataclass
 
 import numpy as np
 
-from ._arrays import Array, as_floats, as_freqs, as_number, as_profiles, frozen, varies
+from ._arrays import Array, as_floats, as_freqs, as_number, as_profiles, frozen, set_fields, varies
 from .dispersion import channel_phases, rotate
 from .errors import MlanError
 from .spectra import harmonics, top_harmonic_variance
@@ -34,9 +34,6 @@ class Portrait:
     shifts: Array | float = 0.0
     """Turns by which each channel was already moved earlier, as by dedispersion."""
 
-    # Set by average_channels: the DM that it lined up, and a group's rms turns per unit DM.
-    _averaged: tuple[float, float] = (0.0, 0.0)
-
     def __post_init__(self) -> None:
         freqs = as_freqs(self.freqs)
         checked = {
@@ -50,8 +47,7 @@ class Portrait:
             if values.shape not in ((), freqs.shape) or not np.isfinite(values).all():
                 raise MlanError(f"{name} must hold one finite number for each channel")
             checked[name] = frozen(np.full(len(freqs), values))
-        for name, value in checked.items():
-            object.__setattr__(self, name, value)
+        set_fields(self, **checked)
 
     def __repr__(self) -> str:
         band = f"{self.freqs.min():.1f}-{self.freqs.max():.1f} MHz"
@@ -78,8 +74,8 @@ class Portrait:
         return (np.asarray(self.weights) > 0) & varies(self.data)
 
     @property
-    def _slopes(self) -> Array:
-        """Turns per unit DM, from the middle of the band."""
+    def slopes(self) -> Array:
+        """Eq. C2b: turns per unit DM, from the middle of the band, shape (nchan,)."""
         return channel_phases(0, 1, self.freqs, self.period, self.centre_freq)
 
     def dedispersed(self, dm: float | None = None, ref_freq: float | None = None) -> Array:
@@ -108,6 +104,18 @@ class Portrait:
         merged = np.array([np.average(data[g], axis=0, weights=w) for g, w in pairs])
         freqs = np.array([np.average(self.freqs[g] ** -2, weights=w) for g, w in pairs]) ** -0.5
         shifts = channel_phases(0, self.dm, freqs, self.period, self.centre_freq)
-        slopes = self._slopes
-        averaged = self.dm, float(np.mean([slopes[g].var() for g in groups]) ** 0.5)
-        return Portrait(merged, freqs, self.period, self.dm, shifts=shifts, _averaged=averaged)
+        slopes = self.slopes
+        spread = float(np.mean([slopes[g].var() for g in groups]) ** 0.5)
+        return AveragedPortrait(
+            merged, freqs, self.period, self.dm, shifts=shifts, averaged_dm=self.dm, spread=spread
+        )
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class AveragedPortrait(Portrait):
+    """What `Portrait.average_channels` makes. Any sweep left within a channel is there to stay."""
+
+    averaged_dm: float
+    """The DM at which each group of channels was lined up, in pc/cm^3."""
+    spread: float
+    """The rms of `Portrait.slopes` within a group, in turns per unit DM."""

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import fft
 
 from ._arrays import Array
-from .dispersion import _phasors
+from .dispersion import phasors
 
 __all__ = ["Overlap", "Spectra", "harmonics", "top_harmonic_variance"]
 
@@ -25,10 +25,11 @@ def top_harmonic_variance(spectrum: Array, fraction: float = 0.25) -> Array:
     """
     nharm = spectrum.shape[-1]
     first = min(max(int((1 - fraction) * (nharm + 1)), 1), nharm)
-    return _total_power(spectrum[..., first - 1 :]) / (nharm - first + 1)
+    return total_power(spectrum[..., first - 1 :]) / (nharm - first + 1)
 
 
-def _total_power(spectrum: Array) -> Array:
+def total_power(spectrum: Array) -> Array:
+    """The sum of squared magnitudes along the last axis."""
     parts = spectrum.view(float)
     return np.vecdot(parts, parts)
 
@@ -78,7 +79,7 @@ class Spectra:
         """Transform ``data`` and the template ``model``, both (nchan, nbin)."""
         p, t = harmonics(np.ascontiguousarray(data, float)), harmonics(model)
         top = top_harmonic_variance(p, noise_fraction)
-        return cls(p * t.conj(), np.abs(t) ** 2, _total_power(p), top, data.shape[1])
+        return cls(p * t.conj(), np.abs(t) ** 2, total_power(p), top, data.shape[1])
 
     @cached_property
     def v(self) -> Array:
@@ -86,31 +87,32 @@ class Spectra:
         return self.power.sum(axis=1)
 
     @cached_property
-    def _omega(self) -> Array:
+    def omega(self) -> Array:
+        """2 pi k, shape (nharm,)."""
         return 2 * np.pi * np.arange(1, self.cross.shape[1] + 1)
 
     def w(self, phases: Array) -> Array:
         """Eq. 7c at the channels' ``phases`` (turns), shape (nchan,)."""
-        return self._aligned(phases).real.sum(axis=1)
+        return self.aligned(phases).real.sum(axis=1)
 
     def scattered(self, taus: Array) -> "Spectra":
         """The same data against the template scattered by ``taus`` (nchan,) turns."""
-        x = np.outer(taus, self._omega)
+        x = np.outer(taus, self.omega)
         return replace(self, cross=self.cross / (1 - 1j * x), power=self.power / (1 + x**2))
 
     def overlap(self, phases: Array, taus: Array | None = None) -> Overlap:
         """W and V with their derivatives, at ``phases`` and ``taus`` (nchan,) in turns."""
         if taus is not None:
             return self._scattered_overlap(phases, taus)
-        w, dw, d2w = (self._factors @ self._aligned(phases).T).real  # eqs. 7c, C4a and C4b
+        w, dw, d2w = (self._factors @ self.aligned(phases).T).real  # eqs. 7c, C4a and C4b
         zero, metric = np.zeros((len(w), 1, 1)), self._metric[:, None, None]
         return Overlap(w, dw[:, None], d2w[:, None, None], self.v, zero[:, 0], zero, metric)
 
     def _scattered_overlap(self, phases: Array, taus: Array) -> Overlap:
-        omega, omega2 = self._omega, self._omega**2
+        omega, omega2 = self.omega, self.omega**2
         kernel = 1 / (1 - 1j * np.outer(taus, omega))
         gain = kernel.real  # equals |kernel|^2
-        y1 = self._aligned(phases) * kernel
+        y1 = self.aligned(phases) * kernel
         y2 = y1 * kernel
         p1 = self.power * gain
         p2 = p1 * gain
@@ -127,43 +129,47 @@ class Spectra:
             metric=_symmetric(s1, s2, s2 - dv**2 / (4 * v)),
         )
 
-    def _aligned(self, phases: Array) -> Array:
-        terms = _phasors(phases, self.cross.shape[1])
+    def aligned(self, phases: Array) -> Array:
+        """``cross`` with ``phases`` (turns) undone. Its real part sums to W."""
+        terms = phasors(phases, self.cross.shape[1])
         terms *= self.cross
         return terms
 
-    def _lowest(self, nharm: int) -> "Spectra":
+    def lowest(self, nharm: int) -> "Spectra":
+        """The same, with the template cut to its first ``nharm`` harmonics."""
         return replace(self, cross=self.cross[:, :nharm], power=self.power[:, :nharm])
 
-    def _local_noise(self, phases: Array) -> tuple[Array, Array, Array]:
+    def local_noise(self, phases: Array) -> tuple[Array, Array, Array]:
         """sigma^2 of the residuals in the harmonics that fix the amplitude and the phase,
         and the effective number of the latter."""
-        terms, omega2 = self._aligned(phases), self._omega**2
+        terms, omega2 = self.aligned(phases), self.omega**2
         a = terms.real.sum(axis=1) / self.v
         along = np.einsum("ck,ck->c", terms.real, self.power)
-        for_amplitude = (self._cross_power - 2 * a * along + a**2 * self._power_squared) / self.v
+        for_amplitude = (self.cross_power - 2 * a * along + a**2 * self.power_squared) / self.v
         across = np.square(terms.imag) @ omega2
         dof = self._metric**2 / (np.square(self.power) @ omega2**2)
         return for_amplitude, 2 * across / self._metric, dof
 
     @cached_property
     def _metric(self) -> Array:
-        return self.power @ self._omega**2
+        return self.power @ self.omega**2
 
     @cached_property
-    def _cross_power(self) -> Array:
+    def cross_power(self) -> Array:
+        """The summed squared magnitude of ``cross``, which no phase changes; (nchan,)."""
         parts = np.ascontiguousarray(self.cross.T).view(float)
         squares = np.einsum("kc,kc->c", parts, parts)
         return squares[::2] + squares[1::2]
 
     @cached_property
-    def _power_squared(self) -> Array:
+    def power_squared(self) -> Array:
+        """The summed square of ``power``, shape (nchan,)."""
         return np.einsum("ck,ck->c", self.power, self.power)
 
     @cached_property
     def _factors(self) -> Array:
         """Each derivative brings down a factor i omega."""
-        return np.array([np.ones_like(self._omega), 1j * self._omega, -(self._omega**2)])
+        return np.array([np.ones_like(self.omega), 1j * self.omega, -(self.omega**2)])
 
 
 def _symmetric(a: Array, b: Array, c: Array) -> Array:

@@ -9,14 +9,14 @@ from typing import Any
 import numpy as np
 
 from ._arrays import as_number
-from ._prepare import Templates
-from .errors import MlanError, MlanWarning, _naming
+from .doubts import Doubt, kinds_of
+from .errors import MlanError, MlanWarning, naming
 from .fitting import measure
 from .io.sites import doppler_factor, site_name
 from .io.tim import TOA
 from .measurement import Measurement
 from .observation import Observation
-from .template import Template
+from .template import Template, Templates
 
 __all__ = ["measure_toa"]
 
@@ -51,9 +51,9 @@ def measure_toa(
     if not bands or len(offsets) != len(bands):
         raise MlanError("give at least one observation, and one offset for each")
     first = bands[0]
-    with _naming(" + ".join(band.name for band in bands)):
+    with naming(" + ".join(band.name for band in bands)):
         sites = {site_name(site or band.telescope) for band in bands}
-        if len(sites) > 1 or not all(_same_pulsar(first.source, b.source) for b in bands):
+        if len(sites) > 1 or not all(same_pulsar(first.source, b.source) for b in bands):
             raise MlanError("bands of different pulsars or telescopes cannot share a TOA")
         portraits = []
         for band, offset in zip(bands, offsets, strict=True):
@@ -70,13 +70,17 @@ def measure_toa(
             doppler = doppler_factor(site, first.epoch, first.position)
 
     notes = [
-        f"the data are of {band.source}, but {fit.template.name} is of {fit.template.source}"
+        Doubt(
+            "other_pulsar",
+            f"the data are of {band.source}, but {fit.template.name} is of {fit.template.source}",
+        )
         for band, fit in zip(bands, m.bands, strict=True)
-        if not _same_pulsar(band.source, fit.template.source)
+        if not same_pulsar(band.source, fit.template.source)
     ] + list(m.warnings)
     for note in notes if warn else ():
         warnings.warn(f"{first.name}: {note}", MlanWarning, stacklevel=2)
     ours = _flags(bands, m, doppler, options.get("ref_freq") is not None)
+    doubts = {"warnings": str(len(notes)), "doubts": "+".join(kinds_of(notes))} if notes else {}
     return TOA(
         first.name,
         m.ref_freq,
@@ -85,14 +89,14 @@ def measure_toa(
         site,
         None if held else m.dm * doppler,
         None if held else m.dm_err * doppler,
-        flags=ours | ({"warnings": str(len(notes))} if notes else {}) | dict(flags or {}),
+        flags=ours | doubts | dict(flags or {}),
         warnings=tuple(notes),
         nonwhite=m.nonwhite,
         measurement=m,
     )
 
 
-def _same_pulsar(one: str, other: str) -> bool:
+def same_pulsar(one: str, other: str) -> bool:
     """False only if both hold a pulsar's coordinates, and these differ."""
     found = [re.search(r"(\d{4}[+-]\d{2,4})([A-Za-z]{1,2}\b)?", name) for name in (one, other)]
     if not (found[0] and found[1]):
@@ -102,7 +106,7 @@ def _same_pulsar(one: str, other: str) -> bool:
     return long.startswith(short) and len(letters) < 2
 
 
-def _choose(observation: Observation, templates: Sequence[Template]) -> int:
+def choose_template(observation: Observation, templates: Sequence[Template]) -> int:
     """The index of the template that suits an observation's pulsar and frequencies best."""
     freqs = observation.portrait.freqs
 
@@ -110,7 +114,7 @@ def _choose(observation: Observation, templates: Sequence[Template]) -> int:
         low, high = template.span
         middle = getattr(template, "ref_freq", (low + high) / 2)
         inside = np.sum(template.covers(freqs) & (freqs >= low) & (freqs <= high))
-        same = _same_pulsar(observation.source, template.source)
+        same = same_pulsar(observation.source, template.source)
         return inside > 0, same, 2 * inside > len(freqs), -abs(middle - freqs.mean())
 
     merits = [merit(template) for template in templates]

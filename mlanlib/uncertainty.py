@@ -17,7 +17,7 @@ __all__ = [
 
 def hessian_covariance(hessians: Array) -> Array:
     """Minus the inverse of eq. C1, from the channels' ``hessians`` (nchan, p, p)."""
-    covariance = _inverse(-hessians.sum(axis=0))
+    covariance = positive_inverse(-hessians.sum(axis=0))
     if covariance is None:
         raise MlanError("the likelihood has no peak here, so its curvature gives no errors")
     return covariance
@@ -66,7 +66,7 @@ def robust_covariance(
     levels = white + trust * (coloured * (1 + p / max(spare, 4)) - white)
     floor = bread @ np.einsum("c,cij->ij", levels, information) @ bread
 
-    axes, ratios = _compare(floor, _sandwich(bread, gradients, leverages))
+    axes, ratios = common_axes(floor, _sandwich(bread, gradients, leverages))
     shares = leverages * levels / (leverages @ levels)
     noise = 2 * np.sum(shares**2)
     # Noise alone spreads the ratios about their mean; keep only what exceeds that spread.
@@ -97,7 +97,7 @@ def move_covariance(covariance: Array, period: float, old: float, new: float) ->
     return jacobian @ covariance @ jacobian.T
 
 
-def _inverse(matrix: Array) -> Array | None:
+def positive_inverse(matrix: Array) -> Array | None:
     """The inverse of a positive-definite matrix in any units; None for any other matrix."""
     diagonal = matrix.diagonal()
     if not (diagonal.min() > 0 and np.isfinite(matrix).all()):
@@ -123,7 +123,7 @@ def _trust(excess: Array | float, variance: float) -> Array:
     return np.square(excess) / (np.square(excess) + 2 * variance)
 
 
-def _compare(base: Array, other: Array) -> tuple[Array, Array]:
+def common_axes(base: Array, other: Array) -> tuple[Array, Array]:
     """Axes A and ratios r such that base = A A^T and other = A diag(r) A^T."""
     scale = np.sqrt(base.diagonal())
     values, vectors = np.linalg.eigh(base / scale / scale[:, None])

@@ -59,7 +59,9 @@ def fit():
     for size, (whole, floor) in zip(sizes, times, strict=True):
         print(f"{size}: {whole:.2f} ms, {whole / floor:.1f} FFTs")
     if args.plot:
-        from mlanlib.plot import COLOURS, plt, use_style
+        from matplotlib import pyplot as plt
+
+        from mlanlib.plot import COLOURS, use_style
 
         use_style()
         samples = np.prod(sizes, axis=1)

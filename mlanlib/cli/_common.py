@@ -11,7 +11,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from ..errors import MlanError, _naming
+from ..errors import MlanError, naming
 from ..io._files import PathLike, decode, head, replacing
 from ..io._fits import looks_like_fits
 from ..io.psrfits import read_archive_list
@@ -75,7 +75,7 @@ def _expand(name: str) -> list[str]:
 
 
 def make_folder(path: PathLike) -> Path:
-    with _naming(path):
+    with naming(path):
         Path(path).mkdir(parents=True, exist_ok=True)
     return Path(path)
 

@@ -10,7 +10,7 @@ from tqdm import tqdm
 from .. import MlanError, Portrait, read_archive, write_template
 from ..alignment import align
 from ..io._files import check_output
-from ..toas import _same_pulsar
+from ..toas import same_pulsar
 from ._common import add_archives, add_manners, archive_paths, count, drawing, positive, say
 
 
@@ -37,7 +37,7 @@ class _Portraits:
         for path in tqdm(self.paths, unit="archive", disable=self.quiet or None, leave=False):
             try:
                 observation = read_archive(path)
-                if not _same_pulsar(self.source, observation.source):
+                if not same_pulsar(self.source, observation.source):
                     raise MlanError(f"{path}: is of {observation.source}, not {self.source}")
             except MlanError as error:
                 say(f"error: {error}")

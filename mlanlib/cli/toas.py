@@ -17,7 +17,7 @@ from tqdm import tqdm
 from .. import TOA, MlanError, measure_archives, read_template, write_tim
 from ..batch import Outcome
 from ..io._files import check_output
-from ..io.tim import _check_flags, _escape
+from ..io.tim import check_flags, escape
 from ..likelihood import METHODS
 from ._common import (
     add_archives,
@@ -134,7 +134,7 @@ def _flags(text: str) -> dict[str, str]:
     if len(words) % 2 or not all(words):
         raise MlanError("--flags takes names and values in pairs, such as pta,InPTA,bandno,3")
     flags = {name.lstrip("-"): value for name, value in zip(words[::2], words[1::2], strict=True)}
-    _check_flags(flags)
+    check_flags(flags)
     if taken := set(flags) & set(_READ_BACK):
         raise MlanError(f"-{min(taken)} is a result of the fit; give the flag another name")
     return flags
@@ -151,7 +151,7 @@ class _Plotter:
         name, subint = Path(toa.name).name, toa.flags["subint"]
         path = self.folder / f"{name[:120]}.{subint}.{tag}.png"
         with drawing(path, self.overwrite) as plot:
-            plot.plot_fit(toa.measurement, f"{_escape(name)}, gof {toa.flags['gof']}")
+            plot.plot_fit(toa.measurement, f"{escape(name)}, gof {toa.flags['gof']}")
 
 
 class _Report:

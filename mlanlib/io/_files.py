@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MlanError, _naming
+from ..errors import MlanError, naming
 
 PathLike = str | os.PathLike[str]
 
@@ -21,7 +21,7 @@ MAX_SMALL_FILE = 2**28  # bytes of a file that is read whole
 
 def head(path: PathLike, size: int = 2880) -> bytes:
     """The first bytes of a file, by which its kind is told."""
-    with _naming(path):
+    with naming(path):
         if "\0" in str(path) or not os.path.exists(path):
             raise MlanError("no such file")
         if os.path.isdir(path):
@@ -65,7 +65,7 @@ def read_lines(path: PathLike) -> list[tuple[int, str]]:
 def read_npz(path: PathLike, version: int) -> Iterator[Any]:
     """One of our own .npz files. Any fault in reading it becomes a refusal."""
     content = io.BytesIO(read_bytes(path))
-    with _naming(path):
+    with naming(path):
         try:
             if sum(m.file_size for m in zipfile.ZipFile(content).infolist()) > MAX_SMALL_FILE:
                 raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
@@ -83,7 +83,7 @@ def read_npz(path: PathLike, version: int) -> Iterator[Any]:
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
     """Refuse, before any work is done, an output that could not or must not be written."""
-    with _naming(path):
+    with naming(path):
         if not Path(path).parent.is_dir():
             raise MlanError("its folder does not exist")
         if not os.path.exists(path):
@@ -103,7 +103,7 @@ def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     target = Path(path).resolve()
     temporary = target.with_name(f".mlan-{secrets.token_hex(4)}{Path(path).suffix}")
     try:
-        with _naming(path):
+        with naming(path):
             yield temporary
             with open(temporary, "rb+") as file:
                 os.fsync(file.fileno())

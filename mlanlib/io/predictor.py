@@ -12,7 +12,7 @@ import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
 from ..errors import MlanError
-from ..observation import Epoch, _exact
+from ..observation import Epoch, exact
 
 __all__ = ["Chebyshev", "Polyco", "PolycoBlock"]
 
@@ -70,23 +70,23 @@ class Polyco:
             for value in (*block[:5], *block.coefficients):
                 _number(value)
 
-    @_exact
+    @exact
     def _nearest(self, epoch: Epoch) -> tuple[PolycoBlock, Decimal]:
         block = min(self.blocks, key=lambda block: abs(block.mjd - epoch.mjd))
         # Tempo wrote the reference time to ten decimals; the float only approximates that.
-        minutes = (epoch._decimal() - Decimal(f"{block.mjd:.10f}")) * 1440
+        minutes = (epoch.decimal() - Decimal(f"{block.mjd:.10f}")) * 1440
         if abs(minutes) > 0.505 * min(block.span, 1e6):
             raise _outside(epoch)
         return block, minutes
 
-    @_exact
+    @exact
     def phase(self, epoch: Epoch) -> Decimal:
         """Turns."""
         block, minutes = self._nearest(epoch)
         rest = _number(float(polynomial.polyval(float(minutes), block.coefficients)))
         return Decimal(block.phase) + 60 * minutes * Decimal(block.f0) + rest
 
-    @_exact
+    @exact
     def period(self, epoch: Epoch) -> float:
         """Seconds."""
         block, minutes = self._nearest(epoch)
@@ -113,7 +113,7 @@ class Chebyshev:
     _segments: Sequence[_Segment]
 
     @classmethod
-    @_exact
+    @exact
     def parse(cls, lines: Iterable[str]) -> "Chebyshev":
         """From the rows of a T2PREDICT table."""
         segments = []
@@ -133,16 +133,16 @@ class Chebyshev:
             raise MlanError("the T2PREDICT table holds no complete ChebyModel")
         return cls(segments)
 
-    @_exact
+    @exact
     def _nearest(self, epoch: Epoch) -> tuple[_Segment, Decimal]:
-        mjd = epoch._decimal()
+        mjd = epoch.decimal()
         places = [(s, (2 * mjd - s.start - s.end) / (s.end - s.start)) for s in self._segments]
         segment, x = min(places, key=lambda place: abs(place[1]))
         if abs(x) > 1.001:
             raise _outside(epoch)
         return segment, x
 
-    @_exact
+    @exact
     def phase(self, epoch: Epoch) -> Decimal:
         """Turns."""
         segment, x = self._nearest(epoch)
@@ -152,7 +152,7 @@ class Chebyshev:
             current, previous = 2 * x * current - previous, current
         return total
 
-    @_exact
+    @exact
     def period(self, epoch: Epoch) -> float:
         """Seconds."""
         segment, x = self._nearest(epoch)

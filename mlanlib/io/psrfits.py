@@ -11,8 +11,8 @@ import numpy as np
 
 from .._arrays import Array, as_freqs, varies
 from ..dispersion import channel_phases, rotate
-from ..errors import MlanError, _naming
-from ..observation import Epoch, Observation, Predictor, _exact, _turns
+from ..errors import MlanError, naming
+from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
 from ._files import PathLike, read_lines
 from ._fits import MAX_CELL, Table, damage, number, open_fits, text
@@ -47,7 +47,7 @@ class Archive:
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
-        with _naming(path), ExitStack() as stack:
+        with naming(path), ExitStack() as stack:
             file, hdus = open_fits(path, stack)
             with damage():
                 _check_mode(hdus)
@@ -108,7 +108,7 @@ class Archive:
         if np.abs(own_freqs - freqs).max() > spacing:
             raise MlanError("its subintegrations differ in frequency; measure them without -T")
         predictor = self._labels["predictor"]
-        lag = np.full(len(freqs), _turns(predictor, *anchor[:2], *own[:2]))
+        lag = np.full(len(freqs), turns_between(predictor, *anchor[:2], *own[:2]))
         # A changing period changes the sweep in turns, about the predictor's frequency.
         pivot = (predictor and predictor.freq(anchor[0])) or float(freqs.mean())
         for sign, nu, period in ((1, freqs, anchor[1]), (-1, own_freqs, own[1])):
@@ -117,7 +117,7 @@ class Archive:
 
     @contextmanager
     def _reading(self) -> Iterator[None]:
-        with _naming(self._path), damage(), np.errstate(invalid="ignore", over="ignore"):
+        with naming(self._path), damage(), np.errstate(invalid="ignore", over="ignore"):
             yield
 
     def _read_layout(self, header: Any) -> None:
@@ -175,7 +175,7 @@ class Archive:
             "name": str(self._path),
         }
 
-    @_exact
+    @exact
     def _timing(self, row: int) -> "_Timing":
         epoch = self._start + self._table.scalar("OFFS_SUB", row)
         duration, predictor = self._table.scalar("TSUBINT", row), self._labels["predictor"]

@@ -13,7 +13,7 @@ from ..errors import MlanError
 from ..observation import Observation
 from ._files import PathLike, replacing
 from .predictor import Polyco
-from .tim import _escape
+from .tim import escape
 
 __all__ = ["write_archive"]
 
@@ -43,7 +43,7 @@ def _primary(first: Observation) -> Any:
     hdu = fits.PrimaryHDU()
     labels = {"TELESCOP": first.telescope, "SRC_NAME": first.source}
     labels |= {"FRONTEND": first.frontend, "BACKEND": first.backend}
-    hdu.header.update({key: _escape(value, " ") for key, value in labels.items()})
+    hdu.header.update({key: escape(value, " ") for key, value in labels.items()})
     hdu.header.update(HDRVER="6.1", FITSTYPE="PSRFITS", OBS_MODE="PSR", COORD_MD="J2000")
     hdu.header.update(OBSFREQ=first.portrait.centre_freq, BE_DELAY=first.backend_delay)
     hdu.header.update(STT_IMJD=first.epoch.day, STT_SMJD=int(first.epoch.seconds), STT_OFFS=0.0)

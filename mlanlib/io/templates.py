@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MlanError, _naming
+from ..errors import MlanError, naming
 from ..template import ArrayTemplate, GaussianTemplate, SplineTemplate, Template
 from ._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
 from ._fits import looks_like_fits
@@ -22,7 +22,7 @@ _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
 def read_template(path: PathLike) -> Template:
     """Read a template of any supported kind, telling which by its content."""
     start, name = head(path), Path(path).name
-    with _naming(path):
+    with naming(path):
         if looks_like_fits(start):
             return _read_psrfits(path, name)
         if start.startswith(b"PK"):
@@ -72,7 +72,7 @@ def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:
     for number, line in lines:
         key, *words = line.replace("\u2212", "-").split("#")[0].split()
         key = key.upper()
-        with _naming(f"line {number}"):
+        with naming(f"line {number}"):
             if key == "MODEL":
                 source = " ".join(words)
             elif key == "CODE":

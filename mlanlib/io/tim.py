@@ -6,6 +6,7 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from urllib.parse import quote
 
+from ..doubts import kinds_of
 from ..errors import MlanError
 from ..measurement import Measurement
 from ..observation import Epoch
@@ -65,10 +66,15 @@ class TOA:
         positive = [self.freq, self.error] + ([] if self.dm is None else [self.dm_err or 0])
         if not (all(0 < x < math.inf for x in positive) and math.isfinite(self.dm or 0)):
             raise MlanError(f"{self.name}: a TOA needs finite values and positive errors")
-        _check_flags(self.flags)
+        check_flags(self.flags)
+
+    @property
+    def doubts(self) -> tuple[str, ...]:
+        """The kinds of its warnings: keys of `mlanlib.doubts.KINDS`."""
+        return kinds_of(self.warnings)
 
     def __str__(self) -> str:
-        name = _escape(self.name) or "unknown"
+        name = escape(self.name) or "unknown"
         words = [f"./{name}" if _NOT_A_NAME.match(name) else name, f"{self.freq:.11f}"]
         microseconds = self.error * 1e6
         words += [str(self.epoch), f"{microseconds:.{_digits(microseconds, 3)}f}"]
@@ -91,7 +97,7 @@ def write_tim(path: PathLike, toas: Iterable[TOA], *, overwrite: bool = False) -
         file.writelines(f"{toa}\n" for toa in toas)
 
 
-def _check_flags(flags: Iterable[str]) -> None:
+def check_flags(flags: Iterable[str]) -> None:
     for key in flags:
         if not re.fullmatch(r"[A-Za-z_][\w-]*", key, re.ASCII) or key.lower() in _RESERVED:
             raise MlanError(f"{key!r} cannot name a flag: PINT reserves it or cannot read it")
@@ -102,11 +108,11 @@ def _digits(error: float, least: int) -> int:
     return max(least, 3 - math.floor(math.log10(error)))
 
 
-def _escape(words: str, also: str = "") -> str:
+def escape(words: str, also: str = "") -> str:
     """Percent-encode spaces, line breaks and all else that a parser might act on."""
     return quote(words, "/+:=@,()[]" + also, errors="surrogateescape")
 
 
 def _value(words: str) -> str:
     # Tempo2 takes a dash without a digit after it for the next flag.
-    return re.sub(r"^-(?!\d)", "%2D", _escape(words)) or "unknown"
+    return re.sub(r"^-(?!\d)", "%2D", escape(words)) or "unknown"

@@ -9,7 +9,7 @@ from pint.models import get_model
 from pint.observatory import Observatory, get_observatory
 from pint.toa import toa_commands
 
-from ..errors import MlanError, _naming
+from ..errors import MlanError, naming
 from ..io._files import PathLike, read_lines
 from ._pint import quietly
 
@@ -23,7 +23,7 @@ def read_model(par: PathLike | Any) -> tuple[Any, list[str]]:
         with quietly("copying the model"):
             return parse_model(par.as_parfile(include_info=False).splitlines())
     lines = [line for _, line in read_lines(par)]
-    with _naming(par):
+    with naming(par):
         return parse_model(lines)
 
 

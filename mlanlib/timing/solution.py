@@ -15,7 +15,7 @@ from pint.models.noise_model import NoiseComponent
 from pint.toa import get_TOAs
 
 from .._arrays import Array, frozen
-from ..errors import MlanError, MlanWarning, _naming
+from ..errors import MlanError, MlanWarning, naming
 from ..io._files import PathLike
 from ..io.tim import TOA
 from ._fitter import Fitter, Residuals
@@ -40,7 +40,7 @@ def load_timing(
         name, (lines, said) = str(toas), read_tim(toas)
     else:
         name, lines, said = "toas", [str(toa) for toa in toas], []
-    with _naming(name), session("loading the TOAs", model, check_wideband(lines)) as heard:
+    with naming(name), session("loading the TOAs", model, check_wideband(lines)) as heard:
         text = io.StringIO("\n".join(["FORMAT 1", *lines, ""]))
         table = get_TOAs(text, model=model)
         if any("tim_jump" in flags for flags in table.table["flags"]):

@@ -8,15 +8,14 @@ from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+from ..errors import MlanError, NoDetectionError
+from ..io._files import PathLike
+from ..io.psrfits import Archive
+from ..io.tim import TOA
+from ..observation import Observation
+from ..template import Template, Templates
+from ..toas import choose_template, measure_toa
 from . import _pairing
-from ._prepare import Templates
-from .errors import MlanError, NoDetectionError
-from .io._files import PathLike
-from .io.psrfits import Archive
-from .io.tim import TOA
-from .observation import Observation
-from .template import Template
-from .toas import _choose, measure_toa
 
 __all__ = ["Outcome", "measure_archives"]
 
@@ -149,7 +148,7 @@ class _Job:
             outcome.failures.append(f"{error}{where}")
 
     def _measure(self, bands: list[Observation]) -> TOA:
-        chosen = [_choose(band, self.templates) for band in bands]
+        chosen = [choose_template(band, self.templates) for band in bands]
         templates, offsets = zip(
             *((self.templates[i], self.offsets[i]) for i in chosen), strict=True
         )

@@ -1,4 +1,4 @@
-"""The global search: a cheap grid over phase and DM whose peaks start the refinement.
+"""Step 2, the global search: a cheap grid over phase and DM whose peaks start the refinement.
 
 Each channel is divided by its own total power, so that scaling it changes nothing and
 interference cannot rule. Channels are summed within a few groups, and the score is the sum
@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ._arrays import Array
-from .dispersion import _phasors
-from .likelihood import Evaluation, Likelihood
+from .._arrays import Array
+from ..dispersion import phasors
+from ..likelihood import Evaluation, Likelihood
 
 _GROUPS = 16
 _RIVAL_SCORE = 0.7  # peaks this high, relative to the best, are worth refining
@@ -65,7 +65,7 @@ def search(likelihood: Likelihood, dm: float, dm_range: float, nharm: int) -> Gr
     step = max(1, _BLOCK // (slopes.size * nphase))
     for first in range(0, len(offsets), step):
         turns = np.multiply.outer(offsets[first : first + step], slopes - middle)
-        shifted = _phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm) * spectra
+        shifted = phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm) * spectra
         groups = np.zeros((*turns.shape[:2], nphase // 2 + 1), np.complex64)
         groups[..., 1 : nharm + 1] = shifted.sum(axis=2)
         signed = fft.irfft(groups, nphase, norm="forward")
@@ -87,12 +87,12 @@ def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
     Power in the template's harmonics does not depend on phase, so it shows a pulse at any DM.
     """
     present = variance = claimed = 0.0
-    for band in likelihood._scattered(top.params).bands if top else likelihood.bands:
-        breadth = band.v**2 / band._power_squared  # in harmonics
-        present += 2 * breadth @ (band._cross_power / band.v / band.u * (band.nbin // 2) - 1)
+    for band in likelihood.scattered(top.params).bands if top else likelihood.bands:
+        breadth = band.v**2 / band.power_squared  # in harmonics
+        present += 2 * breadth @ (band.cross_power / band.v / band.u * (band.nbin // 2) - 1)
         variance += 4 * breadth.sum()
     if top:
-        claimed = (likelihood._nbin * top.explained / likelihood._u) @ (top.amplitudes > 0)
+        claimed = (likelihood.nbin * top.explained / likelihood.u) @ (top.amplitudes > 0)
     return bool(present - 5 * variance**0.5 > 1.5 * claimed)
 
 
@@ -102,12 +102,12 @@ def _subbands(
     """Merged cross-spectra (group, subband, harmonic) and their turns per unit DM."""
     slopes = likelihood.slopes
     cross = np.zeros((len(slopes), nharm), complex, order="F")
-    for rows, band in zip(likelihood._split(cross), likelihood.bands, strict=True):
-        low = band._lowest(nharm)
+    for rows, band in zip(likelihood.split(cross), likelihood.bands, strict=True):
+        low = band.lowest(nharm)
         # Half, since the inverse transform counts each harmonic twice.
         scale = 0.5 * np.sqrt(band.nbin / band.u) / np.sqrt(low.v + 1e-12 * band.v)
         rows[:, : low.cross.shape[1]] = low.cross * scale[:, None]
-    cross *= _phasors(likelihood._phases(np.array([0.0, dm])), nharm)
+    cross *= phasors(likelihood.phases(np.array([0.0, dm])), nharm)
 
     size = _GROUPS * per_group
     place = (slopes - slopes.min()) / (np.ptp(slopes) or 1.0)

@@ -1,14 +1,16 @@
-"""Finding the highest maximum of a likelihood: search, then Newton's method."""
+"""Step 3, finding the highest maximum of a likelihood: search, then Newton's method."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from ._arrays import Array
+from .._arrays import Array
+from ..dispersion import wrap
+from ..errors import MlanError
+from ..likelihood import Evaluation, Likelihood
+from ..uncertainty import common_axes, positive_inverse
+from ._options import FitOptions
 from ._search import Grid, misses_pulse, search, useful_harmonics
-from .dispersion import wrap
-from .likelihood import Evaluation, Likelihood
-from .uncertainty import _compare, _inverse
 
 MAX_SWEEP = 64  # turns across the band; a wider search would run for minutes
 _COARSE, _FINE = 16, 128  # harmonics in the first pass, and in the second for weak pulses
@@ -37,7 +39,7 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
         trials = [[tau] for tau in np.append(0, turns) * likelihood.periods[0]]
 
     def scan(width: float, harmonics: int) -> tuple[Grid, list[float]]:
-        views = (likelihood._scattered(np.array([0, dm, *tau])) for tau in trials)
+        views = (likelihood.scattered(np.array([0, dm, *tau])) for tau in trials)
         grids = [search(view, dm, width, harmonics) for view in views]
         return max(zip(grids, trials, strict=True), key=lambda pair: pair[0].score)
 
@@ -66,7 +68,7 @@ def _climb(
 ) -> Evaluation | None:
     # A narrow pulse's peak is narrower than the grid, so add harmonics by stages.
     while 2.5 * nharm < needed:
-        stage = refine(likelihood._lowest(nharm), start, [i for i in free if i < 2], 0.3)
+        stage = refine(likelihood.lowest(nharm), start, [i for i in free if i < 2], 0.3)
         start, nharm = stage.params if stage else start, 3 * nharm
     top = refine(likelihood, start, free)
     # The likelihood is blind to the amplitudes' sign; a pulsar is not.
@@ -85,7 +87,7 @@ def refine(
         gradient = here.gradients.sum(axis=0)[free]
         information = here.information.sum(axis=0)[block]
         curvature = -here.hessians.sum(axis=0)[block]
-        newton = _inverse(curvature)
+        newton = positive_inverse(curvature)
         inverse = _uphill(curvature, information) if newton is None else newton
         if inverse is None:
             return None
@@ -97,7 +99,7 @@ def refine(
             return here._replace(params=here.params + step, gradients=gradients)
 
         # Far from the peak the Hessian is too flat, and its step would overshoot.
-        if distance > 10 and (steady := _inverse(information)) is not None:
+        if distance > 10 and (steady := positive_inverse(information)) is not None:
             step[free] = steady @ gradient
         # No step may change the model by more than about half its own size.
         change = step[free] @ information @ step[free] / (here.weights @ here.explained)
@@ -120,9 +122,9 @@ def _uphill(curvature: Array, information: Array) -> Array | None:
     The noise-free curvature always has the right sign. Along directions where the actual
     one is flatter than that, steps are lengthened, or a saddle would take for ever to leave.
     """
-    if _inverse(information) is None:
+    if positive_inverse(information) is None:
         return None
-    axes, ratios = _compare(information, curvature)
+    axes, ratios = common_axes(information, curvature)
     back = np.linalg.inv(axes)
     return back.T / np.clip(np.abs(ratios), 0.01, 1) @ back
 
@@ -130,3 +132,19 @@ def _uphill(curvature: Array, information: Array) -> Array | None:
 def _same(likelihood: Likelihood, one: Evaluation, other: Evaluation, nharm: int) -> bool:
     step = one.params - other.params
     return bool(np.abs(wrap(step[0]) + step[1] * likelihood.slopes).max() < 0.01 / nharm)
+
+
+def dm_range_for(likelihood: Likelihood, options: FitOptions) -> float:
+    """How far to search on each side of the starting DM; zero if it is held."""
+    if options.fix_dm:
+        return 0.0
+    sweep = float(np.ptp(likelihood.slopes))
+    if sweep == 0:
+        raise MlanError("one live frequency cannot give a DM; use --fix_DM (fix_dm=True)")
+    dm_range = options.dm_range or 0.5 / sweep
+    if dm_range * sweep > MAX_SWEEP:
+        raise MlanError(
+            f"dm_range may be at most {MAX_SWEEP / sweep:.3g} here ({MAX_SWEEP} turns "
+            "across the band); start from a closer DM"
+        )
+    return dm_range

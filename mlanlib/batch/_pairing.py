@@ -3,8 +3,8 @@
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from .io.psrfits import Archive
-from .toas import _same_pulsar
+from ..io.psrfits import Archive
+from ..toas import same_pulsar
 
 _LEAST_OVERLAP = 0.1  # of the shorter observation; less may be rounding between neighbours
 
@@ -54,5 +54,5 @@ def _shared(a: Extent, b: Extent) -> float:
     megahertz = min(a.high, b.high) - max(a.low, b.low)
     together = seconds > _LEAST_OVERLAP * min(a.end - a.start, b.end - b.start)
     apart = megahertz < 0.5 * min(a.high - a.low, b.high - b.low)
-    same = _same_pulsar(a.source, b.source) and a.telescope == b.telescope
+    same = same_pulsar(a.source, b.source) and a.telescope == b.telescope
     return seconds if together and apart and same else 0.0

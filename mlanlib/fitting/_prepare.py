@@ -1,4 +1,4 @@
-"""From portraits and templates to a likelihood over their usable channels."""
+"""Step 1: from portraits and templates to a likelihood over their usable channels."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -6,16 +6,17 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from ._arrays import Array, as_freqs, as_number
-from .dispersion import channel_phases
-from .errors import MlanError
-from .likelihood import Likelihood
-from .portrait import Portrait
-from .spectra import Spectra, _total_power, top_harmonic_variance
-from .template import Template
+from .._arrays import Array, as_freqs
+from ..dispersion import channel_phases
+from ..doubts import Doubt
+from ..errors import MlanError
+from ..likelihood import Likelihood
+from ..portrait import Portrait
+from ..spectra import Spectra, top_harmonic_variance, total_power
+from ..template import Template, Templates
+from ._options import FitOptions
 
 Portraits = Portrait | Sequence[Portrait]
-Templates = Template | Sequence[Template]
 
 _BLOCK = 2**16  # samples transformed at once, so that their harmonics stay in the cache
 
@@ -25,7 +26,7 @@ class Band(NamedTuple):
     template: Template
     used: Array
     spectra: Spectra
-    notes: list[str]
+    notes: list[Doubt]
 
 
 def make_likelihood(
@@ -41,13 +42,15 @@ def make_likelihood(
     The arguments are those of `measure`, but ``ref_freq`` defaults to the middle of the
     (first) band.
     """
-    likelihood = join(prepare(portrait, template, noise_fraction), method)
+    likelihood = join(
+        prepare(portrait, template, FitOptions(noise_fraction=noise_fraction)), method
+    )
     if ref_freq is None:
         return likelihood
     return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
 
 
-def prepare(portrait: Portraits, template: Templates, noise_fraction: float) -> list[Band]:
+def prepare(portrait: Portraits, template: Templates, options: FitOptions) -> list[Band]:
     """Pair each portrait with its template, and transform it."""
     portraits = list(portrait) if isinstance(portrait, Sequence) else [portrait]
     templates = list(template) if isinstance(template, Sequence) else [template] * len(portraits)
@@ -55,11 +58,9 @@ def prepare(portrait: Portraits, template: Templates, noise_fraction: float) -> 
         raise MlanError("portrait must be a Portrait(data, freqs, period), or a list of them")
     if len(templates) != len(portraits) or not all(isinstance(t, Template) for t in templates):
         raise MlanError("template must be a Template, or a list with one for each portrait")
-    if as_number(noise_fraction, "noise_fraction", positive=True) > 1:
-        raise MlanError(f"noise_fraction must be at most 1, not {noise_fraction}")
     if any(abs(p.period / portraits[0].period - 1) > 0.01 for p in portraits):
         raise MlanError("the bands' periods differ by over 1%: they are not one pulsar's")
-    return [_band(p, t, noise_fraction) for p, t in zip(portraits, templates, strict=True)]
+    return [_band(p, t, options) for p, t in zip(portraits, templates, strict=True)]
 
 
 def join(bands: list[Band], method: str) -> Likelihood:
@@ -74,8 +75,8 @@ def join(bands: list[Band], method: str) -> Likelihood:
     return Likelihood(spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method)
 
 
-def _band(portrait: Portrait, template: Template, noise_fraction: float) -> Band:
-    conjugate, power, live, covered = template._prepared(
+def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:
+    conjugate, power, live, covered = template.prepared(
         portrait.freqs, portrait.nbin, portrait.period
     )
     cross = np.empty_like(conjugate)
@@ -86,8 +87,8 @@ def _band(portrait: Portrait, template: Template, noise_fraction: float) -> Band
             rows = slice(first, first + step)
             spectrum = fft.rfft(portrait.data[rows])
             baseline[rows] = spectrum[:, 0].real
-            u[rows] = _total_power(spectrum[:, 1:])
-            top[rows] = top_harmonic_variance(spectrum[:, 1:], noise_fraction)
+            u[rows] = total_power(spectrum[:, 1:])
+            top[rows] = top_harmonic_variance(spectrum[:, 1:], options.noise_fraction)
             cross[rows] = spectrum[:, 1 : cross.shape[1] + 1]
         cross *= conjugate
         # A constant channel has only the rounding error of its baseline in its harmonics.
@@ -103,7 +104,7 @@ def _band(portrait: Portrait, template: Template, noise_fraction: float) -> Band
 
 def _coverage(
     freqs: Array, template: Template, alive: Array, covered: Array, used: Array
-) -> list[str]:
+) -> list[Doubt]:
     low, high = template.span
     extent = f"{template.name} ({low:.1f}-{high:.1f} MHz)"
     if not alive.any():
@@ -115,7 +116,7 @@ def _coverage(
         )
     notes = []
     if lost := np.sum(alive & ~covered):
-        notes.append(f"dropped {lost} channels that {extent} does not cover")
+        notes.append(Doubt("uncovered", f"dropped {lost} channels that {extent} does not cover"))
     if beyond := np.sum(used & ((freqs < low) | (freqs > high))):
-        notes.append(f"extrapolated {extent} to {beyond} channels")
+        notes.append(Doubt("extrapolated", f"extrapolated {extent} to {beyond} channels"))
     return notes

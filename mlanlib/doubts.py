@@ -1,0 +1,113 @@
+"""Every kind of warning that a TOA can carry, by the name that its ``-doubts`` flag gives."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+__all__ = ["KINDS", "Kind"]
+
+
+class Kind(NamedTuple):
+    """One kind of warning."""
+
+    meaning: str
+    """What is in doubt."""
+    remedy: str
+    """What to try. Each message of this kind ends with it."""
+
+
+KINDS = {
+    "interference": Kind(
+        "A signal lines up at zero DM, far from the pulsar's. The fit may follow it.",
+        "remove the interference first, as a zero-DM filter does",
+    ),
+    "drift": Kind(
+        "The pulse moves through the subintegrations, so their average is smeared.",
+        "install a better ephemeris (pam -E), or time each subintegration",
+    ),
+    "other_pulsar": Kind(
+        "The headers of the data and of the template name different pulsars.",
+        "check that it is the right template",
+    ),
+    "other_band": Kind(
+        "A standard profile is used outside its band, where the pulse may have another shape.",
+        "give a template for this band if there is one",
+    ),
+    "uncovered": Kind(
+        "Channels were dropped because the template does not reach them.",
+        "a wider template would keep them",
+    ),
+    "extrapolated": Kind(
+        "A spline template is used a little past its ends.",
+        "a wider template would be safer",
+    ),
+    "dm_edge": Kind(
+        "The DM is at or past the edge of the range searched.",
+        "check the starting DM or widen --dm-range",
+    ),
+    "inverted": Kind("The pulse is a dip.", "check the data's sign"),
+    "leftover": Kind(
+        "Much of what looks like a pulse is not lined up by the fit.",
+        "check the DM, the frequencies and the template, and look for interference",
+    ),
+    "ambiguous": Kind(
+        "The likelihood has a second maximum of nearly the same height.",
+        "average more data, or narrow --dm-range",
+    ),
+    "faint": Kind(
+        "Noise, and not the pulse, shapes the peak of the likelihood.",
+        "use a smooth template, and --fscrunch (average_channels)",
+    ),
+    "shape": Kind(
+        "The pulse's shape differs from the template's across the band, which biases the TOA.",
+        "use --errors robust, and let mlan template learn the changes from many observations",
+    ),
+    "noiseless": Kind(
+        "The data equal the template, so the errors mean nothing.",
+        "do not time a template against itself",
+    ),
+    "averaged": Kind(
+        "Channels were averaged at a DM far enough off to bias the fit.",
+        "average at the fitted DM",
+    ),
+    "nonwhite": Kind(
+        "Most channels fail the test of --drop-nonwhite, so none was dropped.",
+        "check the template",
+    ),
+    "bands": Kind(
+        "Bands that were fitted together do not share one phase and DM.",
+        "if their templates are not aligned, give --band-offset (offsets)",
+    ),
+    "covariance": Kind(
+        "The TOA and the DM are correlated at every frequency.", "mind their covariance"
+    ),
+    "scat_index": Kind(
+        "The data do not fix the scattering index, so it was held.",
+        "--fix_alpha (fix_scat_index) holds it without a warning",
+    ),
+    "scat_negative": Kind(
+        "The fitted scattering time is clearly negative: the template holds more than the data.",
+        "state the template's own with --template-scattering (with_scattering)",
+    ),
+}
+"""Each kind by name, the gravest first."""
+
+
+class Doubt(str):
+    """A warning's message, which also knows its kind."""
+
+    kind: str
+    finding: str
+
+    def __new__(cls, kind: str, finding: str) -> "Doubt":
+        doubt = super().__new__(cls, f"{finding}; {KINDS[kind].remedy}")
+        doubt.kind, doubt.finding = kind, finding
+        return doubt
+
+    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
+        return self.kind, self.finding
+
+
+def kinds_of(warnings: Iterable[str]) -> tuple[str, ...]:
+    """The kinds among ``warnings``, once each, the gravest first."""
+    found = {warning.kind for warning in warnings if isinstance(warning, Doubt)}
+    return tuple(kind for kind in KINDS if kind in found)

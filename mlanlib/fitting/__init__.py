@@ -1,0 +1,126 @@
+"""`measure`: portraits and templates in, a phase and a DM out.
+
+`_fit_bands` is the method from end to end. Each of its steps has a file in this package.
+"""
+
+import warnings
+from dataclasses import replace
+
+import numpy as np
+
+from ..doubts import Doubt
+from ..errors import MlanWarning, NoDetectionError
+from ..measurement import Measurement
+from ..template import Templates
+from ._doubts import Evidence, doubts
+from ._errors import Peak
+from ._maximise import dm_range_for, maximise, refine
+from ._options import FitOptions
+from ._prepare import Band, Portraits, join, make_likelihood, prepare
+from ._refits import disagreement, without_nonwhite
+from ._result import describe
+
+__all__ = ["make_likelihood", "measure"]
+
+_LOOSEST_INDEX = 2.0  # a scattering index with a larger error than this is held instead
+
+
+def measure(
+    portrait: Portraits,
+    template: Templates,
+    *,
+    method: str = "mlan",
+    errors: str = "hessian",
+    ref_freq: float | None = None,
+    fix_dm: bool = False,
+    dm_range: float | None = None,
+    noise_fraction: float = 0.25,
+    fit_scattering: bool = False,
+    scat_index: float = -4.0,
+    fix_scat_index: bool = False,
+    scat_ref_freq: float | None = None,
+    drop_nonwhite: bool = False,
+    min_significance: float = 7.0,
+    warn: bool = True,
+) -> Measurement:
+    """Measure a portrait's phase and DM against a template.
+
+    Args:
+        portrait: One portrait, or a list of simultaneous bands. Bands must share a zero of
+            phase, as `mlanlib.measure_toa` arranges for observations.
+        template: One template, or a list with one for each band.
+        method: ``"mlan"`` (eq. 11), ``"profile"`` (eq. 12) or ``"standard"``.
+        errors: ``"hessian"`` (eq. C7) or ``"robust"``.
+        ref_freq: MHz to refer the phase to. By default, where it is independent of the DM.
+        fix_dm: Hold the DM at the portrait's.
+        dm_range: How far from the portrait's DM to search, in pc/cm^3. By default, half a
+            turn of sweep across the band. The search widens if the pulse lies further out.
+        noise_fraction: The top fraction of harmonics that gives the standard noise level.
+        fit_scattering: Also fit a scattering time.
+        scat_index: Where the fit of the scattering index starts.
+        fix_scat_index: Hold the index there.
+        scat_ref_freq: MHz to quote the scattering time at. By default, where it is
+            independent of a fitted index, or else the middle of the band.
+        drop_nonwhite: Drop channels whose residuals are far from white, and fit again.
+        min_significance: Below this there is no detection.
+        warn: Issue each of `Measurement.warnings` as a `MlanWarning`.
+
+    Raises:
+        NoDetectionError: If no pulse is found.
+        MlanError: If the input cannot be fitted.
+    """
+    options = FitOptions(
+        method=method,
+        errors=errors,
+        ref_freq=ref_freq,
+        fix_dm=fix_dm,
+        dm_range=dm_range,
+        noise_fraction=noise_fraction,
+        fit_scattering=fit_scattering,
+        scat_index=scat_index,
+        fix_scat_index=fix_scat_index,
+        scat_ref_freq=scat_ref_freq,
+        drop_nonwhite=drop_nonwhite,
+        min_significance=min_significance,
+    )
+    result = fit(portrait, template, options)
+    for note in result.warnings if warn else ():
+        warnings.warn(note, MlanWarning, stacklevel=2)
+    return result
+
+
+def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measurement:
+    """`measure`, for a caller that has checked its options already. It issues no warning."""
+    bands = prepare(portrait, template, options)
+    result = _fit_bands(bands, options)
+    if options.drop_nonwhite:
+        result, bands = without_nonwhite(result, bands, options, _fit_bands)
+    if len(bands) > 1 and (doubt := disagreement(result, bands, options, _fit_bands)):
+        result = replace(result, warnings=(*result.warnings, doubt))
+    return result
+
+
+def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
+    """Search, maximise, find the errors, raise doubts, and describe the result."""
+    likelihood = replace(join(bands, options.method), scat_index=options.scat_index)
+    dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
+    maxima = maximise(likelihood, dm, dm_range, options.fit_scattering)
+    peak = Peak(likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
+    if peak is None or peak.significance < options.min_significance:
+        found = f"{peak.significance:.1f}" if peak else "none"
+        raise NoDetectionError(
+            f"no detection within {dm_range:.3g} of DM {dm:.6g} (significance {found}, "
+            f"needed {options.min_significance:g}); if there is a pulse, check the template "
+            "or widen --dm-range (dm_range)"
+        )
+    notes = doubts(Evidence(bands, likelihood, maxima, peak, dm_range))
+
+    if options.fit_scattering and not options.fix_scat_index and peak.scattered:
+        top = refine(likelihood, np.append(peak.top.params, options.scat_index), [*peak.free, 3])
+        wider = Peak(likelihood, top, options.fix_dm) if top else None
+        if wider and wider.hessian[3, 3] < _LOOSEST_INDEX**2:
+            peak = wider
+        else:
+            held = f"the data do not fix the scattering index; held at {options.scat_index:g}"
+            notes.append(Doubt("scat_index", held))
+    return describe(bands, likelihood, peak, options, notes)

@@ -1,0 +1,143 @@
+"""Step 5: reasons not to trust a maximum. Each check returns its finding, or None."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from ..dispersion import wrap
+from ..doubts import Doubt
+from ..likelihood import Likelihood
+from ..portrait import AveragedPortrait
+from ._errors import Peak
+from ._maximise import Maxima
+from ._prepare import Band
+
+
+class Evidence(NamedTuple):
+    """All that a check may look at."""
+
+    bands: list[Band]
+    likelihood: Likelihood
+    maxima: Maxima
+    peak: Peak
+    dm_range: float
+
+
+def doubts(fit: Evidence) -> list[Doubt]:
+    """Those of the bands' preparation, then those of `_CHECKS`."""
+    found = [Doubt(kind, text) for kind, check in _CHECKS.items() if (text := check(fit))]
+    return [note for band in fit.bands for note in band.notes] + found
+
+
+_EDGE = 0.98  # of the range searched; a peak beyond it may be the flank of one outside
+
+
+def _dm_edge(fit: Evidence) -> str | None:
+    start, dm = fit.bands[0].portrait.dm, fit.peak.top.params[1]
+    if not fit.dm_range or abs(dm - start) <= _EDGE * fit.dm_range:
+        return None
+    searched = f"{start:.6g} +- {fit.dm_range:.3g}"
+    return f"the DM, {dm:.6g}, is at or past the edge of the search ({searched})"
+
+
+def _inverted(fit: Evidence) -> str | None:
+    return "an upside-down template fits far better" if fit.maxima.inverted else None
+
+
+def _leftover(fit: Evidence) -> str | None:
+    left = fit.maxima.incomplete and not fit.maxima.inverted
+    return "much pulse-like power is left over" if left else None
+
+
+_RIVAL_ODDS = 100  # within these odds, more than one TOA in a hundred would be the wrong one
+
+
+def _ambiguous(fit: Evidence) -> str | None:
+    if len(fit.maxima.found) < 2:
+        return None
+    peak, (best, rival) = fit.peak, fit.maxima.found[:2]
+    # Where the Hessian understates the variance, the likelihood overstates the odds.
+    drop = (best.value - rival.value) * peak.hessian[0, 0] / peak.robust[0, 0]
+    if drop >= np.log(_RIVAL_ODDS):
+        return None
+    step = rival.params - best.params
+    return (
+        f"a second maximum of comparable height lies {wrap(step[0]):+.3f} turns and "
+        f"{step[1]:+.3g} pc/cm^3 away, so Gaussian errors do not describe this fit"
+    )
+
+
+_SUPPORT = 8  # sigmas of pulse power needed in the channels that give the DM its lever
+_ROUGH = 0.3  # noise's share of the curvature at which a peak is no longer a parabola
+_SUSPECT = 0.1  # the share above which it is worth walking down the peak to look
+
+
+def _faint(fit: Evidence) -> str | None:
+    """Whether noise, and not the pulse, shapes the peak in DM (or in a lone phase)."""
+    peak, top = fit.peak, fit.peak.top
+    axis = peak.hessian[1 if 1 in peak.free else 0]
+    levers = (axis[0] + axis[1] * fit.likelihood.slopes) ** 2
+    # A channel's curvature is 2 a W'' / sigma^2, and W'' has variance sigma^2 / 2 times this.
+    spread = np.concatenate([band.power @ band.omega**4 for band in peak.spectra])
+    variance = (2 * top.weights * top.amplitudes**2 * spread) @ levers**2
+    roughness = variance**0.5 / abs(top.hessians[:, 0, 0] @ levers)
+    # Beside one bright channel, the best of many noise peaks can pass for a sharp maximum.
+    unsupported = peak.signals @ levers < _SUPPORT * np.sqrt(2 * levers @ levers)
+    if unsupported or roughness > _ROUGH or (roughness > _SUSPECT and _has_shoulder(fit)):
+        return (
+            "the channels are so faint, or the template so noisy, that Gaussian errors do not "
+            "describe this fit"
+        )
+    return None
+
+
+# Robust errors from the peak, and the least fall there. A Gaussian falls by 4.5 and 18; an
+# honest peak's far wings may flatten, but only lower down.
+_LEAST_FALLS = {-6: 5.0, -3: 1.8, 3: 1.8, 6: 5.0}
+
+
+def _has_shoulder(fit: Evidence) -> bool:
+    """Whether, a few robust errors away in DM, it has fallen far less than a Gaussian would."""
+    peak, top = fit.peak, fit.peak.top
+    if 1 not in peak.free:
+        return False
+    inflation = peak.robust[1, 1] / peak.hessian[1, 1]
+    step = peak.hessian[1] / peak.hessian[1, 1] * peak.robust[1, 1] ** 0.5
+    return any(
+        top.value - fit.likelihood.value(top.params + n * step) < least * inflation
+        for n, least in _LEAST_FALLS.items()
+    )
+
+
+_NO_NOISE = 1e-9  # of a channel's power; even 16-bit rounding leaves more than this
+
+
+def _noiseless(fit: Evidence) -> str | None:
+    if np.median(fit.peak.left / fit.likelihood.u) < _NO_NOISE:
+        return "the data equal the template and hold no noise: the errors mean nothing"
+    return None
+
+
+_SWEEP_SIGMAS = 2  # errors of phase; a scintle can sit anywhere on the sweep left in a group
+
+
+def _averaged(fit: Evidence) -> str | None:
+    top = fit.peak.top
+    error = (-top.hessians[:, 0, 0].sum()) ** -0.5
+    portraits = [b.portrait for b in fit.bands if isinstance(b.portrait, AveragedPortrait)]
+    sweeps = [abs(top.params[1] - p.averaged_dm) * p.spread for p in portraits]
+    if max(sweeps, default=0) > _SWEEP_SIGMAS * error:
+        return "the channels were averaged at a DM too far off"
+    return None
+
+
+_CHECKS: dict[str, Callable[[Evidence], str | None]] = {
+    "dm_edge": _dm_edge,
+    "inverted": _inverted,
+    "leftover": _leftover,
+    "ambiguous": _ambiguous,
+    "faint": _faint,
+    "noiseless": _noiseless,
+    "averaged": _averaged,
+}

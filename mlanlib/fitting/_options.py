@@ -1,0 +1,50 @@
+"""The options of a fit, checked once."""
+
+from dataclasses import dataclass
+
+from .._arrays import as_freqs, as_number, set_fields
+from ..errors import MlanError
+from ..likelihood import METHODS
+
+
+@dataclass(frozen=True, kw_only=True)
+class FitOptions:
+    """The keywords of `mlanlib.measure`, which describes them."""
+
+    method: str = "mlan"
+    errors: str = "hessian"
+    ref_freq: float | None = None
+    fix_dm: bool = False
+    dm_range: float | None = None
+    noise_fraction: float = 0.25
+    fit_scattering: bool = False
+    scat_index: float = -4.0
+    fix_scat_index: bool = False
+    scat_ref_freq: float | None = None
+    drop_nonwhite: bool = False
+    min_significance: float = 7.0
+
+    def __post_init__(self) -> None:
+        if self.method not in METHODS:
+            raise MlanError(f"method must be one of {', '.join(METHODS)}, not {self.method!r}")
+        if self.errors not in ("hessian", "robust"):
+            raise MlanError(f"errors must be hessian or robust, not {self.errors!r}")
+        if as_number(self.noise_fraction, "noise_fraction", positive=True) > 1:
+            raise MlanError(f"noise_fraction must be at most 1, not {self.noise_fraction}")
+        if not -10 <= as_number(self.scat_index, "scat_index") <= 2:
+            raise MlanError(f"scat_index must be between -10 and 2, not {self.scat_index}")
+        if self.dm_range is not None:
+            set_fields(self, dm_range=as_number(self.dm_range, "dm_range", "pc / cm3", True))
+        set_fields(
+            self,
+            ref_freq=_frequency(self.ref_freq, "ref_freq"),
+            scat_ref_freq=_frequency(self.scat_ref_freq, "scat_ref_freq"),
+            fix_dm=bool(self.fix_dm),
+            fit_scattering=bool(self.fit_scattering),
+            scat_index=float(self.scat_index),
+            min_significance=as_number(self.min_significance, "min_significance"),
+        )
+
+
+def _frequency(value: float | None, name: str) -> float | None:
+    return None if value is None else float(as_freqs(as_number(value, name, "MHz"), name)[0])

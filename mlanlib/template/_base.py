@@ -1,0 +1,114 @@
+"""What every kind of template can do."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import lru_cache
+from typing import TYPE_CHECKING, Any, NamedTuple
+from uuid import UUID, uuid4
+
+import numpy as np
+
+from .._arrays import Array, as_freqs, frozen, varies
+from ..dispersion import bin_centres
+from ..spectra import harmonics
+
+if TYPE_CHECKING:
+    from ._array import ArrayTemplate
+
+# Harmonics that together hold less of the timing information than this are left out of W.
+_NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Template(ABC):
+    """A noise-free, dedispersed portrait. Call it to get its profiles.
+
+    Make one with `from_array`, `from_function`, `mlanlib.read_template` or
+    `mlanlib.build_template`.
+    """
+
+    name: str = "template"
+    """What the ``-tmplt`` flag of a tim line calls it."""
+    source: str = ""
+    """The pulsar's name, if known."""
+
+    # A copy sent to a worker process keeps this, and so finds its harmonics cached there.
+    _identity: UUID = field(default_factory=uuid4, init=False)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Template) and self._identity == other._identity
+
+    def __hash__(self) -> int:
+        return hash(self._identity)
+
+    @staticmethod
+    def from_array(model: Array, freqs: Array, **labels: str) -> "ArrayTemplate":
+        """From profiles (nchan, nbin) at ``freqs`` MHz; ``labels`` are name and source."""
+        from ._array import ArrayTemplate  # it imports this module
+
+        return ArrayTemplate(model, freqs, None, **labels)
+
+    @staticmethod
+    def from_function(function: Callable[[Array, Array], Array], **labels: str) -> "Template":
+        """From ``function(phase, freq)``, given turns (nbin,) and MHz (nchan, 1)."""
+        return _FunctionTemplate(function, **labels)
+
+    def __call__(self, freqs: Any, nbin: int, period: float | None = None) -> Array:
+        """Profiles (nchan, nbin) at ``freqs`` MHz, zero where the template has none.
+
+        Only a template that holds a scattering time needs the ``period`` in seconds.
+        """
+        freqs = as_freqs(freqs)
+        with np.errstate(all="ignore"):
+            profiles = self._evaluate(freqs, nbin, period)
+        return np.where((self.covers(freqs) & varies(profiles))[:, None], profiles, 0.0)
+
+    def __repr__(self) -> str:
+        return f"<{type(self).__name__} {self.name}>"
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The lowest and highest frequency that it describes, in MHz."""
+        return 0.0, np.inf
+
+    def covers(self, freqs: Array) -> Array:
+        """Which of ``freqs`` (MHz) it can be evaluated at."""
+        return (freqs >= self.span[0]) & (freqs <= self.span[1])
+
+    @abstractmethod
+    def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array: ...
+
+    def prepared(self, freqs: Array, nbin: int, period: float) -> "Prepared":
+        """Its harmonics on a portrait's grid, as the fit uses them."""
+        return prepare(self, freqs.tobytes(), nbin, None)
+
+
+class Prepared(NamedTuple):
+    conjugate: Array
+    power: Array
+    live: Array
+    covered: Array
+
+
+@lru_cache(maxsize=4)
+def prepare(template: Template, key: bytes, nbin: int, period: float | None) -> Prepared:
+    """The harmonics that matter, kept because one template serves many observations."""
+    freqs = np.frombuffer(key)
+    profiles = template(freqs, nbin, period)
+    spectrum = harmonics(profiles)
+    power = np.abs(spectrum) ** 2
+    live = power.sum(axis=1) > 1e-100  # a pulse far narrower than a bin can miss every sample
+    tails = np.cumsum((power * np.arange(1, nbin // 2 + 1) ** 2)[live, ::-1], axis=1)
+    keep = max(1, int(np.sum(np.any(tails > _NEGLIGIBLE * tails[:, -1:], axis=0))))
+    arrays = (np.asfortranarray(a[:, :keep]) for a in (spectrum.conj(), power))
+    return Prepared(*map(frozen, (*arrays, live, template.covers(freqs))))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class _FunctionTemplate(Template):
+    function: Callable[[Array, Array], Array]
+
+    def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
+        profiles = self.function(bin_centres(nbin), freqs[:, None])
+        return np.broadcast_to(profiles, (len(freqs), nbin))
