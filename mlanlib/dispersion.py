@@ -48,10 +48,14 @@ def rotate(profiles: Array, phases: Array | float) -> Array:
     return _filter(profiles, np.exp(-2j * np.pi * np.multiply.outer(wrap(phases), k)))
 
 
-def scatter(profiles: Array, taus: Array | float) -> Array:
-    """Convolve ``profiles`` (..., nbin) with one-sided exponentials of ``taus`` turns."""
+def scatter(profiles: Array, taus: Array | float, held: Array | float = 0.0) -> Array:
+    """Convolve ``profiles`` (..., nbin) with one-sided exponentials of ``taus`` turns.
+
+    That replaces any scattering, of ``held`` turns, that they hold already.
+    """
     k = np.arange(profiles.shape[-1] // 2 + 1)
-    return _filter(profiles, 1 / (1 + 2j * np.pi * np.multiply.outer(taus, k)))
+    old, new = (1 + 2j * np.pi * np.multiply.outer(t, k) for t in (held, taus))
+    return _filter(profiles, old / new)
 
 
 def resample(profiles: Array, nbin: int) -> Array:

@@ -32,13 +32,16 @@ class BandFit:
     phases: Array
     """Where the template sits in the data, in turns, shape (nchan,)."""
     taus: Array
-    """Fitted scattering times in turns, shape (nchan,)."""
+    """Fitted scattering times in turns, or zero if none was fitted; shape (nchan,)."""
 
     @cached_property
     def model(self) -> Array:
         """The fitted right-hand side of eq. 4 without its noise, shape (nchan, nbin)."""
         p, used = self.portrait, self.used
-        shapes = scatter(self.template(p.freqs, p.nbin, p.period)[used], self.taus[used])
+        shapes, known = self.template(p.freqs, p.nbin, p.period)[used], self.template.scattering
+        if self.taus[used].any():
+            held = known.at(p.freqs[used]) / p.period if known else 0.0
+            shapes = scatter(shapes, self.taus[used], held)
         pulses = self.amplitudes[used, None] * rotate(shapes, self.phases[used])
         model = np.full(p.data.shape, np.nan)
         model[used] = pulses + np.mean(p.data[used] - pulses, axis=1, keepdims=True)
@@ -52,7 +55,7 @@ class BandFit:
 
 @dataclass(frozen=True)
 class Scattering:
-    """A fitted scattering time, beyond any that the template holds."""
+    """A fitted scattering time: the total, if the template knows what it holds itself."""
 
     time: float
     """Topocentric seconds at ``ref_freq``. Noise can make an undetected one negative."""
@@ -65,7 +68,7 @@ class Scattering:
     index_err: float | None
     """None if the index was held, as it is when no scattering is detected."""
     upper_limit: float | None
-    """The 95% limit in seconds if no scattering is detected; otherwise None."""
+    """The 95% limit in seconds if the time is consistent with zero; otherwise None."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)

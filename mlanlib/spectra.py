@@ -73,6 +73,8 @@ class Spectra:
     """The standard method's sigma^2, shape (nchan,)."""
     nbin: int
     """Number of phase bins."""
+    held: Array | None = None
+    """Turns of scattering in the template, which any ``taus`` replace; shape (nchan,)."""
 
     @classmethod
     def from_profiles(cls, data: Array, model: Array, noise_fraction: float = 0.25) -> "Spectra":
@@ -96,17 +98,29 @@ class Spectra:
         return self.aligned(phases).real.sum(axis=1)
 
     def scattered(self, taus: Array) -> "Spectra":
-        """The same data against the template scattered by ``taus`` (nchan,) turns."""
-        x = np.outer(taus, self.omega)
-        return replace(self, cross=self.cross / (1 - 1j * x), power=self.power / (1 + x**2))
+        """The same data against the template with ``taus`` (nchan,) turns of scattering."""
+        x, bare = np.outer(taus, self.omega), self._bare
+        cross, power = bare.cross / (1 - 1j * x), bare.power / (1 + x**2)
+        return replace(self, cross=cross, power=power, held=taus)
 
     def overlap(self, phases: Array, taus: Array | None = None) -> Overlap:
         """W and V with their derivatives, at ``phases`` and ``taus`` (nchan,) in turns."""
         if taus is not None:
-            return self._scattered_overlap(phases, taus)
+            return self._bare._scattered_overlap(phases, taus)
         w, dw, d2w = (self._factors @ self.aligned(phases).T).real  # eqs. 7c, C4a and C4b
         zero, metric = np.zeros((len(w), 1, 1)), self._metric[:, None, None]
         return Overlap(w, dw[:, None], d2w[:, None, None], self.v, zero[:, 0], zero, metric)
+
+    @property
+    def _bare(self) -> "Spectra":
+        return self if self.held is None else self._unscattered
+
+    @cached_property
+    def _unscattered(self) -> "Spectra":
+        assert self.held is not None
+        x = np.outer(self.held, self.omega)
+        cross, power = self.cross * (1 - 1j * x), self.power * (1 + x**2)
+        return replace(self, cross=cross, power=power, held=None)
 
     def _scattered_overlap(self, phases: Array, taus: Array) -> Overlap:
         omega, omega2 = self.omega, self.omega**2

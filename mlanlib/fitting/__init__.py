@@ -16,7 +16,7 @@ from ._doubts import Evidence, doubts
 from ._errors import Peak
 from ._maximise import dm_range_for, maximise, refine
 from ._options import FitOptions
-from ._prepare import Band, Portraits, join, make_likelihood, prepare
+from ._prepare import Band, Portraits, join, known_scattering, make_likelihood, prepare
 from ._refits import disagreement, without_nonwhite
 from ._result import describe
 
@@ -35,8 +35,8 @@ def measure(
     fix_dm: bool = False,
     dm_range: float | None = None,
     noise_fraction: float = 0.25,
-    fit_scattering: bool = False,
-    scat_index: float = -4.0,
+    fit_scattering: bool | None = None,
+    scat_index: float | None = None,
     fix_scat_index: bool = False,
     scat_ref_freq: float | None = None,
     drop_nonwhite: bool = False,
@@ -56,8 +56,9 @@ def measure(
         dm_range: How far from the portrait's DM to search, in pc/cm^3. By default, half a
             turn of sweep across the band. The search widens if the pulse lies further out.
         noise_fraction: The top fraction of harmonics that gives the standard noise level.
-        fit_scattering: Also fit a scattering time.
-        scat_index: Where the fit of the scattering index starts.
+        fit_scattering: Also fit a scattering time. By default that is done, at the
+            template's own index, if the template says that scattering varies.
+        scat_index: Where the fit of the scattering index starts: the template's, or -4.
         fix_scat_index: Hold the index there.
         scat_ref_freq: MHz to quote the scattering time at. By default, where it is
             independent of a fitted index, or else the middle of the band.
@@ -92,6 +93,7 @@ def measure(
 def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measurement:
     """`measure`, for a caller that has checked its options already. It issues no warning."""
     bands = prepare(portrait, template, options)
+    options = options.following(known_scattering(bands))
     result = _fit_bands(bands, options)
     if options.drop_nonwhite:
         result, bands = without_nonwhite(result, bands, options, _fit_bands)
@@ -102,9 +104,9 @@ def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measur
 
 def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
     """Search, maximise, find the errors, raise doubts, and describe the result."""
-    likelihood = replace(join(bands, options.method), scat_index=options.scat_index)
+    likelihood = join(bands, options)
     dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
-    maxima = maximise(likelihood, dm, dm_range, options.fit_scattering)
+    maxima = maximise(likelihood, dm, dm_range, bool(options.fit_scattering))
     peak = Peak(likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
         found = f"{peak.significance:.1f}" if peak else "none"
@@ -116,11 +118,13 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
     notes = doubts(Evidence(bands, likelihood, maxima, peak, dm_range))
 
     if options.fit_scattering and not options.fix_scat_index and peak.scattered:
-        top = refine(likelihood, np.append(peak.top.params, options.scat_index), [*peak.free, 3])
+        top = refine(
+            likelihood, np.append(peak.top.params, likelihood.scat_index), [*peak.free, 3]
+        )
         wider = Peak(likelihood, top, options.fix_dm) if top else None
         if wider and wider.hessian[3, 3] < _LOOSEST_INDEX**2:
             peak = wider
         else:
-            held = f"the data do not fix the scattering index; held at {options.scat_index:g}"
+            held = f"the data do not fix the scattering index; held at {likelihood.scat_index:g}"
             notes.append(Doubt("scat_index", held))
     return describe(bands, likelihood, peak, options, notes)

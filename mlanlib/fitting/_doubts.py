@@ -132,6 +132,13 @@ def _averaged(fit: Evidence) -> str | None:
     return None
 
 
+def _scat_negative(fit: Evidence) -> str | None:
+    params = fit.peak.top.params
+    if len(params) > 2 and fit.peak.negative:
+        return "the scattering time is clearly negative, so the template holds more than the data"
+    return None
+
+
 _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "dm_edge": _dm_edge,
     "inverted": _inverted,
@@ -140,4 +147,5 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "faint": _faint,
     "noiseless": _noiseless,
     "averaged": _averaged,
+    "scat_negative": _scat_negative,
 }

@@ -8,7 +8,7 @@ from .. import uncertainty
 from ..diagnostics import significance
 from ..likelihood import Evaluation, Likelihood, unexplained
 
-_SCATTERING_SIGMAS = 3  # a shorter scattering time is reported as an upper limit
+_SCATTERING_SIGMAS = 3  # a time closer to zero than this is reported as an upper limit
 
 
 class Peak:
@@ -46,5 +46,11 @@ class Peak:
         )
 
     @property
+    def negative(self) -> bool:
+        """Whether a fitted scattering time is clearly below zero."""
+        return bool(-self.top.params[2] > _SCATTERING_SIGMAS * self.robust[2, 2] ** 0.5)
+
+    @property
     def scattered(self) -> bool:
+        """Whether a fitted scattering time is clearly above zero."""
         return bool(self.top.params[2] > _SCATTERING_SIGMAS * self.robust[2, 2] ** 0.5)

@@ -34,9 +34,8 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
     free = [0] + [1] * bool(dm_range) + [2] * fit_scattering
     nharm = useful_harmonics(likelihood)
     trials: list[list[float]] = [[]]
-    if fit_scattering:  # from a fraction of the pulse's width up to half a turn
-        turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
-        trials = [[tau] for tau in np.append(0, turns) * likelihood.periods[0]]
+    if fit_scattering:
+        trials = [[tau] for tau in _scattering_trials(likelihood, nharm)]
 
     def scan(width: float, harmonics: int) -> tuple[Grid, list[float]]:
         views = (likelihood.scattered(np.array([0, dm, *tau])) for tau in trials)
@@ -61,6 +60,15 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
         if not dm_range or not (incomplete or (outside and not grid.weak)):
             break
     return Maxima(found, incomplete, grid.inverted)
+
+
+def _scattering_trials(likelihood: Likelihood, nharm: int) -> Array:
+    """Seconds: none, the template's own, and from a fraction of its width up to half a turn."""
+    turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
+    trials = np.append(0, turns) * likelihood.periods[0]
+    per_second = likelihood.split(likelihood.taus(np.array([0, 0, 1.0])))
+    pairs = zip(likelihood.bands, per_second, strict=True)
+    return np.append(trials, [np.median(b.held / x) for b, x in pairs if b.held is not None])
 
 
 def _climb(

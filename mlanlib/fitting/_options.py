@@ -1,10 +1,11 @@
 """The options of a fit, checked once."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 from .._arrays import as_freqs, as_number, set_fields
 from ..errors import MlanError
 from ..likelihood import METHODS
+from ..template import TemplateScattering
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -17,8 +18,8 @@ class FitOptions:
     fix_dm: bool = False
     dm_range: float | None = None
     noise_fraction: float = 0.25
-    fit_scattering: bool = False
-    scat_index: float = -4.0
+    fit_scattering: bool | None = None
+    scat_index: float | None = None
     fix_scat_index: bool = False
     scat_ref_freq: float | None = None
     drop_nonwhite: bool = False
@@ -31,7 +32,10 @@ class FitOptions:
             raise MlanError(f"errors must be hessian or robust, not {self.errors!r}")
         if as_number(self.noise_fraction, "noise_fraction", positive=True) > 1:
             raise MlanError(f"noise_fraction must be at most 1, not {self.noise_fraction}")
-        if not -10 <= as_number(self.scat_index, "scat_index") <= 2:
+        if (
+            self.scat_index is not None
+            and not -10 <= as_number(self.scat_index, "scat_index") <= 2
+        ):
             raise MlanError(f"scat_index must be between -10 and 2, not {self.scat_index}")
         if self.dm_range is not None:
             set_fields(self, dm_range=as_number(self.dm_range, "dm_range", "pc / cm3", True))
@@ -40,9 +44,23 @@ class FitOptions:
             ref_freq=_frequency(self.ref_freq, "ref_freq"),
             scat_ref_freq=_frequency(self.scat_ref_freq, "scat_ref_freq"),
             fix_dm=bool(self.fix_dm),
-            fit_scattering=bool(self.fit_scattering),
-            scat_index=float(self.scat_index),
             min_significance=as_number(self.min_significance, "min_significance"),
+        )
+
+    def following(self, known: TemplateScattering | None) -> "FitOptions":
+        """These options, with what they leave open about scattering taken from a template."""
+        if known is None:
+            return self
+        index = known.index if self.scat_index is None else self.scat_index
+        if self.fit_scattering is not None or not known.varies:
+            return replace(self, scat_index=index)
+        # One index and one frequency for all epochs, so that their times can be compared.
+        return replace(
+            self,
+            fit_scattering=True,
+            scat_index=index,
+            fix_scat_index=True,
+            scat_ref_freq=self.scat_ref_freq or known.ref_freq,
         )
 
 

@@ -13,7 +13,7 @@ from ..errors import MlanError
 from ..likelihood import Likelihood
 from ..portrait import Portrait
 from ..spectra import Spectra, top_harmonic_variance, total_power
-from ..template import Template, Templates
+from ..template import Template, Templates, TemplateScattering
 from ._options import FitOptions
 
 Portraits = Portrait | Sequence[Portrait]
@@ -42,9 +42,9 @@ def make_likelihood(
     The arguments are those of `measure`, but ``ref_freq`` defaults to the middle of the
     (first) band.
     """
-    likelihood = join(
-        prepare(portrait, template, FitOptions(noise_fraction=noise_fraction)), method
-    )
+    options = FitOptions(method=method, noise_fraction=noise_fraction)
+    bands = prepare(portrait, template, options)
+    likelihood = join(bands, options.following(known_scattering(bands)))
     if ref_freq is None:
         return likelihood
     return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
@@ -63,7 +63,13 @@ def prepare(portrait: Portraits, template: Templates, options: FitOptions) -> li
     return [_band(p, t, options) for p, t in zip(portraits, templates, strict=True)]
 
 
-def join(bands: list[Band], method: str) -> Likelihood:
+def known_scattering(bands: list[Band]) -> TemplateScattering | None:
+    """What the templates say of scattering. One that says that it varies speaks for all."""
+    known = [band.template.scattering for band in bands if band.template.scattering]
+    return max(known, key=lambda scattering: scattering.varies, default=None)
+
+
+def join(bands: list[Band], options: FitOptions) -> Likelihood:
     """One likelihood, with its phase referred to the middle of the first band."""
     ref_freq = bands[0].portrait.centre_freq
     columns = []
@@ -72,7 +78,10 @@ def join(bands: list[Band], method: str) -> Likelihood:
         columns.append(np.array([p.freqs, np.full(p.nchan, p.period), slopes, p.shifts])[:, used])
     freqs, periods, slopes, shifts = np.hstack(columns)
     spectra = [band.spectra for band in bands]
-    return Likelihood(spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method)
+    index = -4.0 if options.scat_index is None else options.scat_index
+    return Likelihood(
+        spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, options.method, index
+    )
 
 
 def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:
@@ -98,7 +107,9 @@ def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:
     notes = _coverage(portrait.freqs, template, alive, covered, used)
     if not used.all():
         cross, power = np.asfortranarray(cross[used]), np.asfortranarray(power[used])
-    spectra = Spectra(cross, power, u[used], top[used], portrait.nbin)
+    known = template.scattering
+    held = known.at(portrait.freqs[used]) / portrait.period if known else None
+    spectra = Spectra(cross, power, u[used], top[used], portrait.nbin, held)
     return Band(portrait, template, used, spectra, notes)
 
 

@@ -66,7 +66,7 @@ def _scattering(
     likelihood: Likelihood, peak: Peak, covariance: Array, options: FitOptions
 ) -> tuple[Scattering, Array]:
     """The scattering result and the covariance, both at the scattering reference."""
-    time, index = [*peak.top.params[2:], options.scat_index][:2]
+    time, index = [*peak.top.params[2:], likelihood.scat_index][:2]
     fitted, pivot = len(covariance) == 4, likelihood.scat_ref_freq
     ref_freq = options.scat_ref_freq or pivot
     if fitted and not options.scat_ref_freq:  # where time and index are uncorrelated
@@ -77,7 +77,7 @@ def _scattering(
     jacobian[2, 3:] = time * np.log(ref_freq / pivot)
     covariance = jacobian @ covariance @ jacobian.T
     error, limit = float(covariance[2, 2] ** 0.5), None
-    if not (fitted or peak.scattered):  # a Gaussian cut off at zero
+    if not (fitted or peak.scattered or peak.negative):  # a Gaussian cut off at zero
         tail = special.ndtri_exp(np.log(0.05) + special.log_ndtr(time / error))
         limit = float(time - error * tail)
     index_err = float(covariance[3, 3] ** 0.5) if fitted else None

@@ -2,15 +2,16 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple, Self
 from uuid import UUID, uuid4
 
 import numpy as np
 
-from .._arrays import Array, as_freqs, frozen, varies
+from .._arrays import Array, as_freqs, as_number, frozen, set_fields, varies
 from ..dispersion import bin_centres
+from ..errors import MlanError
 from ..spectra import harmonics
 
 if TYPE_CHECKING:
@@ -18,6 +19,34 @@ if TYPE_CHECKING:
 
 # Harmonics that together hold less of the timing information than this are left out of W.
 _NEGLIGIBLE = 1e-12
+
+
+@dataclass(frozen=True)
+class TemplateScattering:
+    """The scattering that a template's profiles already hold."""
+
+    time: float
+    """Seconds at ``ref_freq``."""
+    ref_freq: float
+    """MHz."""
+    index: float = -4.0
+    """The power of frequency that the time follows."""
+    varies: bool = False
+    """Whether the pulsar's scattering varies, so that each fit should measure its own."""
+
+    def __post_init__(self) -> None:
+        time, index = as_number(self.time, "time", "s"), as_number(self.index, "index")
+        if time < 0 or not -10 <= index <= 2:
+            raise MlanError(
+                "a template's scattering needs a time that is not negative and an index "
+                f"between -10 and 2, not {time:g} and {index:g}"
+            )
+        ref_freq = float(as_freqs(as_number(self.ref_freq, "ref_freq", "MHz"), "ref_freq")[0])
+        set_fields(self, time=time, ref_freq=ref_freq, index=index, varies=bool(self.varies))
+
+    def at(self, freqs: Array | float) -> Array:
+        """Seconds at ``freqs`` MHz."""
+        return self.time * (np.asarray(freqs) / self.ref_freq) ** self.index
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -32,6 +61,8 @@ class Template(ABC):
     """What the ``-tmplt`` flag of a tim line calls it."""
     source: str = ""
     """The pulsar's name, if known."""
+    scattering: TemplateScattering | None = None
+    """What its profiles hold, if known. A fit of scattering replaces it, and gives the total."""
 
     # A copy sent to a worker process keeps this, and so finds its harmonics cached there.
     _identity: UUID = field(default_factory=uuid4, init=False)
@@ -43,14 +74,14 @@ class Template(ABC):
         return hash(self._identity)
 
     @staticmethod
-    def from_array(model: Array, freqs: Array, **labels: str) -> "ArrayTemplate":
+    def from_array(model: Array, freqs: Array, **labels: Any) -> "ArrayTemplate":
         """From profiles (nchan, nbin) at ``freqs`` MHz; ``labels`` are name and source."""
         from ._array import ArrayTemplate  # it imports this module
 
         return ArrayTemplate(model, freqs, None, **labels)
 
     @staticmethod
-    def from_function(function: Callable[[Array, Array], Array], **labels: str) -> "Template":
+    def from_function(function: Callable[[Array, Array], Array], **labels: Any) -> "Template":
         """From ``function(phase, freq)``, given turns (nbin,) and MHz (nchan, 1)."""
         return _FunctionTemplate(function, **labels)
 
@@ -75,6 +106,12 @@ class Template(ABC):
     def covers(self, freqs: Array) -> Array:
         """Which of ``freqs`` (MHz) it can be evaluated at."""
         return (freqs >= self.span[0]) & (freqs <= self.span[1])
+
+    def with_scattering(
+        self, time: float, ref_freq: float, index: float = -4.0, *, varies: bool = False
+    ) -> Self:
+        """The same profiles, stated to hold ``time`` seconds of scattering at ``ref_freq`` MHz."""
+        return replace(self, scattering=TemplateScattering(time, ref_freq, index, varies))
 
     @abstractmethod
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array: ...

@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array, as_floats, as_freqs, set_fields
 from ..dispersion import bin_centres, scatter
 from ..errors import MlanError
-from ._base import Prepared, Template, prepare
+from ._base import Prepared, Template, TemplateScattering, prepare
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -34,6 +34,10 @@ class GaussianTemplate(Template):
         if np.any(components[:, 2] <= 0) or self.scat_time < 0:
             raise MlanError("widths must be positive, and the scattering time not negative")
         set_fields(self, components=components, ref_freq=float(as_freqs(self.ref_freq, "FREQ")[0]))
+
+        if self.scat_time and self.scattering is None:
+            held = TemplateScattering(self.scat_time, self.ref_freq, self.scat_index)
+            set_fields(self, scattering=held)
 
     def prepared(self, freqs: Array, nbin: int, period: float) -> Prepared:
         return prepare(self, freqs.tobytes(), nbin, period if self.scat_time else None)
