@@ -107,6 +107,8 @@ class Measurement:
     """Frequencies in MHz of the channels that ``drop_nonwhite`` removed."""
     warnings: tuple[str, ...] = ()
     """Reasons to look at this fit before trusting it."""
+    shapes: tuple[float, ...] = ()
+    """How much the pulse shows of each change of shape that the template has learnt."""
 
     def __repr__(self) -> str:
         return (
