@@ -15,7 +15,9 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     os.environ["PATH"] = (
         f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
     )
-    notebooks = {item.path for item in items if item.path.suffix == ".ipynb"}
+    notebooks = {
+        item.path for item in items if item.path.suffix == ".ipynb"
+    }
     needy = {
         p
         for p in notebooks
@@ -28,4 +30,6 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
     except MlanError as error:
         for item in items:
             if item.path in needy:
-                item.add_marker(pytest.mark.skip(f"needs real data: {error}"))
+                item.add_marker(
+                    pytest.mark.skip(f"needs real data: {error}")
+                )

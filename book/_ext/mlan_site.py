@@ -3,14 +3,16 @@
 import contextlib
 import io
 import os
+import re
 from itertools import groupby
 from typing import Any
 from unittest.mock import patch
 
 from docutils import nodes
 from docutils.parsers.rst import Directive
+from sphinx.util.docutils import SphinxDirective
 
-from mlanlib import cli, datasets
+from mlanlib import cli, datasets, doubts
 
 
 class CommandHelp(Directive):
@@ -48,8 +50,31 @@ class DataSets(Directive):
                     "", "", link, nodes.Text(f": {source.description}")
                 )
                 items += nodes.list_item("", line)
-            found += [nodes.paragraph("", "", nodes.strong("", credit)), items]
+            found += [
+                nodes.paragraph("", "", nodes.strong("", credit)),
+                items,
+            ]
         return found
+
+
+class Doubts(SphinxDirective):
+    """The table of every kind of warning, for a Markdown page."""
+
+    def run(self) -> list[nodes.Node]:
+        def cell(text: str) -> str:
+            return re.sub(
+                r"--[\w-]+", r"`\g<0>`", text[0].upper() + text[1:]
+            )
+
+        rows = [
+            "| `-doubts` | what is in doubt | what to try |",
+            "|---|---|---|",
+        ]
+        for name, kind in doubts.KINDS.items():
+            rows.append(
+                f"| `{name}` | {cell(kind.meaning)} | {cell(kind.remedy)}. |"
+            )
+        return self.parse_text_to_nodes("\n".join(rows))
 
 
 def _theme(app: Any, config: Any) -> None:
@@ -76,6 +101,7 @@ def _untyped(
 def setup(app: Any) -> dict[str, bool]:
     app.add_directive("command-help", CommandHelp)
     app.add_directive("data-sets", DataSets)
+    app.add_directive("doubts", Doubts)
     app.connect("autodoc-process-docstring", _untyped, priority=100)
     app.connect("config-inited", _theme)
     return {"parallel_read_safe": True}

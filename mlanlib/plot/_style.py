@@ -7,11 +7,17 @@ import numpy as np
 
 from .._arrays import Array, varies
 
-COLOURS = {"mlan": "#0072B2", "standard": "#D55E00", "robust": "#009E73", "profile": "#CC79A7"}
+COLOURS = {
+    "mlan": "#0072B2",
+    "standard": "#D55E00",
+    "robust": "#009E73",
+    "profile": "#CC79A7",
+    "adaptive": "#882255",
+}
 """One colour-blind-safe colour for each method."""
 
 STYLE: dict[Any, Any] = {
-    "axes.prop_cycle": plt.cycler(color=["#000000", "#E69F00", "#56B4E9", "#882255", "#999999"]),
+    "axes.prop_cycle": plt.cycler(color=["#000000", "#E69F00", "#56B4E9", "#332288", "#999999"]),
     "axes.spines.right": False,
     "axes.spines.top": False,
     "axes.titlesize": "medium",
