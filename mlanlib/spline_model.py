@@ -1,15 +1,17 @@
 """A smooth template from a noisy portrait: principal components, wavelets and splines."""
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 import pywt
+from scipy import fft
 from scipy.interpolate import BSpline
 
 from ._arrays import Array
 from .dispersion import resample
 from .errors import MlanError
-from .template import SplineTemplate
+from .template import SplineTemplate, off_pulse
 
 __all__ = ["fit_spline_template", "smooth"]
 
@@ -20,19 +22,32 @@ _FOLDS = 5
 _SIGMAS = 1.0  # how clearly a more flexible model must predict better
 
 
-def smooth(profile: Array, noise: float) -> Array:
-    """Remove white noise of rms ``noise`` from ``profile`` (nbin,).
+def smooth(profile: Array, noise: Array | float) -> Array:
+    """Remove white noise of rms ``noise`` (...) from ``profile`` (..., nbin).
 
     Coefficients of the stationary wavelet transform that noise could have made are set to
     zero. This needs no off-pulse region.
     """
-    nbin = len(profile)
+    nbin = np.shape(profile)[-1]
     size = 1 << (nbin - 1).bit_length()
+    forward, back = _wavelet_filters(size)
+    spectrum = fft.rfft(resample(np.asarray(profile), size))
+    levels = fft.irfft(spectrum[..., None, :] * forward, size)
+    threshold = np.asarray(noise)[..., None, None] * np.sqrt(2 * np.log(nbin) * size / nbin)
+    details = levels[..., 1:, :]
+    details *= np.abs(details) > threshold
+    return resample(fft.irfft(np.sum(fft.rfft(levels) * back, axis=-2), size), nbin)
+
+
+@cache
+def _wavelet_filters(size: int) -> tuple[Array, Array]:
+    """The transform and its inverse as filters, coarsest first; (levels, size // 2 + 1).
+
+    Each level of a stationary transform is a circular convolution, which an FFT does fastest.
+    """
     level = max(1, size.bit_length() - 4)
-    coarse, *details = pywt.swt(np.array(resample(profile, size)), "sym8", level, trim_approx=True)
-    threshold = noise * np.sqrt(2 * np.log(nbin) * size / nbin)
-    kept = [np.where(np.abs(detail) > threshold, detail, 0) for detail in details]
-    return resample(pywt.iswt([coarse, *kept], "sym8"), nbin)
+    forward = fft.rfft(pywt.swt(np.eye(1, size)[0], "sym8", level, trim_approx=True))
+    return forward, forward.conj() / 2.0 ** np.array([level, *range(level, 0, -1)])[:, None]
 
 
 class _Model(NamedTuple):
@@ -47,7 +62,7 @@ def fit_spline_template(
     """Model a dedispersed portrait, after Pennucci (2019).
 
     The splines' stiffness, and the number of components unless it is given, are those that
-    best predict channels left out of the fit.
+    best predict channels left out of the fit. The off-pulse level is zero.
 
     Args:
         profiles: Shape (nchan, nbin), in any units.
@@ -63,6 +78,7 @@ def fit_spline_template(
     shapes, weights = _normalise(profiles[order], noise[order])
     if freqs[0] == freqs[-1]:
         mean = smooth(np.average(shapes, axis=0, weights=weights), weights.sum() ** -0.5)
+        mean -= mean[off_pulse(mean)].mean()
         return SplineTemplate(mean, shapes[:0], np.zeros(0), np.zeros((0, 0)), 0)
 
     # Reach a little past the outer channels, since the very edges of a band are often dead.
@@ -75,6 +91,9 @@ def fit_spline_template(
     choice, ncomp = _simplest(errors, ncomp)
     stiffness = _STIFFNESSES[choice]
     mean, eigenprofiles, coefficients = _fit(shapes, weights, basis, stiffness, ncomp)
+    quiet = off_pulse(mean)  # zero at every frequency, so that a profile's mean is its flux
+    mean -= mean[quiet].mean()
+    eigenprofiles -= eigenprofiles[:, quiet].mean(axis=1, keepdims=True)
     return SplineTemplate(mean, eigenprofiles, knots, coefficients, _DEGREE)
 
 
@@ -100,8 +119,8 @@ def _fit(shapes: Array, weights: Array, basis: Array, stiffness: float, ncomp: i
     root = np.linalg.qr(basis * np.sqrt(weights)[:, None], "r")
     _, strengths, components = np.linalg.svd(root @ curves, full_matrices=False)
     eigenprofiles = np.zeros((ncomp, len(mean)))
-    for i in range(min(ncomp, len(strengths))):
-        eigenprofiles[i] = smooth(components[i], 1 / max(strengths[i], 1e-30))
+    found = min(ncomp, len(strengths))
+    eigenprofiles[:found] = smooth(components[:found], 1 / np.maximum(strengths[:found], 1e-30))
     eigenprofiles = np.linalg.qr(eigenprofiles.T)[0].T
     return _Model(smooth(mean, weights.sum() ** -0.5), eigenprofiles, eigenprofiles @ curves.T)
 

@@ -4,9 +4,19 @@ from collections.abc import Sequence
 
 from ._array import ArrayTemplate
 from ._base import Template, TemplateScattering
+from ._base import off_pulse as off_pulse
 from ._gaussian import GaussianTemplate
+from ._shapes import TemplateShapes
+from ._shapes import polynomials as polynomials
 from ._spline import SplineTemplate
 
-__all__ = ["ArrayTemplate", "GaussianTemplate", "SplineTemplate", "Template", "TemplateScattering"]
+__all__ = [
+    "ArrayTemplate",
+    "GaussianTemplate",
+    "SplineTemplate",
+    "Template",
+    "TemplateScattering",
+    "TemplateShapes",
+]
 
 Templates = Template | Sequence[Template]

@@ -13,12 +13,23 @@ from .._arrays import Array, as_freqs, as_number, frozen, set_fields, varies
 from ..dispersion import bin_centres
 from ..errors import MlanError
 from ..spectra import harmonics
+from ._shapes import TemplateShapes
 
 if TYPE_CHECKING:
     from ._array import ArrayTemplate
 
 # Harmonics that together hold less of the timing information than this are left out of W.
 _NEGLIGIBLE = 1e-12
+_OFF_PULSE = 0.15  # of a turn: long enough to average noise, short enough for most pulsars
+_NO_MEAN = 1e-3  # of the off-pulse level's depth; wavelet smoothing moves a mean by far less
+
+
+def off_pulse(profile: Array) -> Array:
+    """The indices of the run of bins where ``profile`` (nbin,) is lowest on average."""
+    nbin = len(profile)
+    width = max(1, round(_OFF_PULSE * nbin))
+    sums = np.cumsum(np.concatenate([[0], profile, profile[: width - 1]]))
+    return (np.argmin(sums[width:] - sums[:-width]) + np.arange(width)) % nbin
 
 
 @dataclass(frozen=True)
@@ -61,8 +72,12 @@ class Template(ABC):
     """What the ``-tmplt`` flag of a tim line calls it."""
     source: str = ""
     """The pulsar's name, if known."""
+    position: tuple[float, float] | None = None
+    """The pulsar's J2000 right ascension and declination in degrees, if known."""
     scattering: TemplateScattering | None = None
     """What its profiles hold, if known. A fit of scattering replaces it, and gives the total."""
+    shapes: TemplateShapes | None = None
+    """The ways in which the pulse varies, if any were learnt. Each fit measures them."""
 
     # A copy sent to a worker process keeps this, and so finds its harmonics cached there.
     _identity: UUID = field(default_factory=uuid4, init=False)
@@ -107,6 +122,16 @@ class Template(ABC):
         """Which of ``freqs`` (MHz) it can be evaluated at."""
         return (freqs >= self.span[0]) & (freqs <= self.span[1])
 
+    def mean_levels(self, freqs: Array, nbin: int, period: float | None = None) -> Array:
+        """Each profile's mean, which an amplitude turns into a flux; shape (nchan,).
+
+        Profiles whose mean was removed are measured from their off-pulse level.
+        """
+        profiles = self(freqs, nbin, period)
+        means = profiles.mean(axis=1)
+        heights = means - profiles[:, off_pulse(profiles.sum(axis=0))].mean(axis=1)
+        return heights if np.abs(means).sum() < _NO_MEAN * heights.sum() else means
+
     def with_scattering(
         self, time: float, ref_freq: float, index: float = -4.0, *, varies: bool = False
     ) -> Self:
@@ -122,6 +147,8 @@ class Template(ABC):
 
 
 class Prepared(NamedTuple):
+    """A template's conjugate harmonics and their power, and which channels it serves."""
+
     conjugate: Array
     power: Array
     live: Array
