@@ -85,3 +85,16 @@ def format_spl(template: SplineTemplate) -> bytes:
     ]
     # NumPy 1 and 2 both read the older module name.
     return pickle.dumps(items, 2).replace(b"cnumpy._core.multi", b"cnumpy.core.multi")
+
+
+def lost_in_spl(template: SplineTemplate) -> str | None:
+    """In words, what a fit would miss if ``template`` were exported."""
+    lost = []
+    if known := template.scattering:
+        lost.append(
+            f"the scattering that it holds ({known.time * 1e6:.6g} us at {known.ref_freq:g} MHz, "
+            f"index {known.index:.3g}{', which varies' * known.varies})"
+        )
+    if template.shapes:
+        lost.append("the ways in which the pulse changes shape")
+    return f"a .spl cannot store {' or '.join(lost)}; an .npz keeps everything" if lost else None

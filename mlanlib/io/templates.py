@@ -1,30 +1,48 @@
 """Template files: our .npz, PSRFITS, and PulsePortraiture's .spl and .gmodel."""
 
 import math
+import warnings
+from dataclasses import astuple
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from ..errors import MlanError, naming
-from ..template import ArrayTemplate, GaussianTemplate, SplineTemplate, Template
+from .._arrays import as_number
+from ..errors import MlanError, MlanWarning, naming
+from ..smoothing import smoothed
+from ..template import (
+    ArrayTemplate,
+    GaussianTemplate,
+    SplineTemplate,
+    Template,
+    TemplateScattering,
+    TemplateShapes,
+)
 from ._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
 from ._fits import looks_like_fits
-from ._spl import format_spl, parse_spl
+from ._spl import format_spl, lost_in_spl, parse_spl
 from .psrfits import Archive
 
 __all__ = ["read_template", "write_template"]
 
-_FORMAT_VERSION = 1
+_FORMAT_VERSION = 1  # adds position, scattering and shapes to version 1; each may be absent
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
 
 
-def read_template(path: PathLike) -> Template:
-    """Read a template of any supported kind, telling which by its content."""
+def read_template(path: PathLike, *, smooth: bool = False) -> Template:
+    """Read a template of any supported kind, telling which by its content.
+
+    Args:
+        path: Our .npz, PSRFITS, or PulsePortraiture's .spl or .gmodel.
+        smooth: Replace a PSRFITS template by a model of it without its noise, with the same
+            zero of phase and DM. The other kinds are models already.
+    """
     start, name = head(path), Path(path).name
     with naming(path):
         if looks_like_fits(start):
-            return _read_psrfits(path, name)
+            template = _read_psrfits(path, name)
+            return smoothed(template) if smooth else template
         if start.startswith(b"PK"):
             return _read_npz(path, name)
         if start.startswith((b"\x80", b"(l", b"]")):
@@ -38,22 +56,44 @@ def read_template(path: PathLike) -> Template:
 
 
 def write_template(path: PathLike, template: SplineTemplate, *, overwrite: bool = False) -> None:
-    """Save a spline template: for PulsePortraiture if ``path`` ends in .spl, else as .npz."""
+    """Save a spline template: for PulsePortraiture if ``path`` ends in .spl, else as .npz.
+
+    A .spl has no place for scattering or shapes, and a warning says what it loses.
+    """
     if not isinstance(template, SplineTemplate):
         raise MlanError(f"{path}: only a spline template can be saved; see build_template")
+    export = Path(path).suffix.lower() == ".spl"
     with replacing(path, overwrite) as temporary, open(temporary, "wb") as file:
-        if Path(path).suffix.lower() == ".spl":
+        if export:
             file.write(format_spl(template))
         else:
-            keys = (*_ARRAYS, "degree", "source", "zero_point")
-            fields = {key: getattr(template, key) for key in keys}
-            np.savez(file, format_version=_FORMAT_VERSION, **fields)
+            np.savez(file, format_version=_FORMAT_VERSION, **_npz_fields(template))
+    if export and (lost := lost_in_spl(template)):
+        warnings.warn(f"{path}: {lost}", MlanWarning, stacklevel=2)
+
+
+def _npz_fields(template: SplineTemplate) -> dict[str, Any]:
+    fields = {key: getattr(template, key) for key in (*_ARRAYS, "degree", "source", "zero_point")}
+    if template.position:
+        fields["position"] = template.position
+    if template.scattering:
+        fields["scattering"] = astuple(template.scattering)
+    if template.shapes:
+        fields |= {"shapes": template.shapes.profiles, "shape_span": template.shapes.span}
+    return fields
 
 
 def _read_npz(path: PathLike, name: str) -> SplineTemplate:
     with read_npz(path, _FORMAT_VERSION) as saved:
         fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
         fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
+        if "position" in saved:
+            ra, dec = (as_number(angle, "position") for angle in saved["position"])
+            fields["position"] = ra, dec
+        if "scattering" in saved:
+            fields["scattering"] = TemplateScattering(*saved["scattering"])
+        if "shapes" in saved:
+            fields["shapes"] = TemplateShapes(saved["shapes"], saved["shape_span"])
         return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
 
 
@@ -62,8 +102,11 @@ def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:
         observation = archive.average()
     portrait = observation.portrait
     model = portrait.dedispersed(ref_freq=archive._centre)
+    if portrait.nchan == 1:
+        model = portrait.data
     width = archive._channel_width or None
-    return ArrayTemplate(model, portrait.freqs, width, name=name, source=observation.source)
+    labels: dict[str, Any] = {"source": observation.source, "position": observation.position}
+    return ArrayTemplate(model, portrait.freqs, width, name=name, **labels)
 
 
 def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:
