@@ -1,35 +1,129 @@
 """The figure of one fit."""
 
+import textwrap
+from collections.abc import Sequence
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from ..dispersion import rotate
-from ..measurement import Measurement
-from ._style import plot_portrait
+from .._arrays import Array
+from ..doubts import Doubt
+from ..measurement import BandFit, Measurement
+from ._binning import Subbands, join_bins
+from ._style import COLOURS, FREQ
+
+_PHASE = "Phase from the peak (turns)"
+_LINE = 104  # characters of text across the figure
 
 
-def plot_fit(measurement: Measurement, title: str = "") -> Figure:
-    """Data, model and residuals, lined up by the fit and in units of each channel's noise."""
-    bands = measurement.bands
-    size = (8, 2.9 * len(bands))
-    figure, axes = plt.subplots(
-        len(bands), 3, figsize=size, sharey="row", squeeze=False, layout="constrained"
-    )
-    for row, band in zip(axes[::-1], bands, strict=True):
-        used, freqs = band.used, band.portrait.freqs
-        data, model = np.full((2, *band.model.shape), np.nan)
-        for image, source in ((data, band.portrait.data), (model, band.model)):
-            image[used] = rotate(source[used], -band.phases[used]) / band.noise[used, None]
-        mesh = plot_portrait(row[0], data, freqs, "Data")
-        plot_portrait(row[1], model, freqs, "Model", vmin=mesh.norm.vmin, vmax=mesh.norm.vmax)
-        figure.colorbar(mesh, ax=row[1])
-        mesh = plot_portrait(
-            row[2], data - model, freqs, "Residuals", vmin=-4, vmax=4, cmap="RdBu_r"
-        )
-        figure.colorbar(mesh, ax=row[2], label="Intensity / noise")
-        for ax in row[1:]:
-            ax.set_ylabel("")
-    if title:
-        figure.suptitle(title, parse_math=False, fontsize="medium")
+def plot_fit(
+    measurement: Measurement, title: str = "", *, warnings: Sequence[str] | None = None
+) -> Figure:
+    """Can this fit be trusted? Its result and doubts, and for each band:
+
+    - the data, the model and the residuals, lined up by the fit, in units of the noise σ;
+    - their sum over the band, whose residual shows a change of shape that channels share;
+    - against frequency: the amplitude over its mean, and the phase less the fit's.
+
+    Faint channels and fine bins are averaged for display. ``warnings`` replace the
+    measurement's own: a `TOA` may have more.
+    """
+    m, bands = measurement, measurement.bands
+    doubts = [
+        f"{note.kind}: {note}" if isinstance(note, Doubt) else note
+        for note in (m.warnings if warnings is None else warnings)
+    ]
+    head, foot = _wrapped([title, *_result(m)]), _wrapped(doubts or ["No doubts."])
+    height = 5.8 * len(bands) + 0.17 * (len(head) + len(foot))
+    figure = plt.figure(figsize=(8, height), layout="constrained")
+    grid = figure.add_gridspec(2 * len(bands), height_ratios=[2, 3] * len(bands))
+    colour = COLOURS.get(m.method, COLOURS["mlan"])
+    for i, band in enumerate(sorted(bands, key=lambda band: -band.portrait.centre_freq)):
+        subbands = Subbands.of(band)
+        _images(grid[2 * i].subgridspec(1, 3).subplots(sharey=True), subbands)
+        lower: Any = grid[2 * i + 1].subgridspec(2, 2).subplots(sharex="col")
+        _profile(lower[:, 0], subbands, colour)
+        _spectrum(lower[:, 1], subbands, band, colour)
+    text: dict[str, Any] = {"x": 0.01, "ha": "left", "fontsize": 9.5, "parse_math": False}
+    figure.suptitle("\n".join(head), **text)
+    figure.supxlabel("\n".join(foot), color="#A31515" if doubts else "0.3", **text)
     return figure
+
+
+def _result(m: Measurement) -> list[str]:
+    digits = max(0, 1 - int(np.floor(np.log10(m.dm_err or 1))))
+    dm = f"{m.dm:.{digits}f} ± {m.dm_err:.{digits}f}" if m.dm_err else f"held at {m.dm:.6f}"
+    lines = [
+        f"Phase {m.phase:.6f} turn ± {m.toa_err * 1e6:.3g} µs at {m.ref_freq:.1f} MHz; "
+        f"topocentric DM {dm} pc/cm³",
+        f"S/N {m.snr:.0f}, gof {m.gof:.2f}, {m.used.sum()} of {len(m.used)} channels; "
+        f"{m.method} method, {m.errors} errors",
+    ]
+    if s := m.scattering:
+        time = f"{s.time * 1e6:.4g} ± {s.time_err * 1e6:.2g}"
+        time = time if s.upper_limit is None else f"< {s.upper_limit * 1e6:.2g}"
+        lines.append(f"Scattering {time} µs at {s.ref_freq:.1f} MHz, index {s.index:.2f}")
+    return lines
+
+
+def _wrapped(lines: Sequence[str]) -> list[str]:
+    return [part for line in lines for part in textwrap.wrap(line, _LINE, subsequent_indent="   ")]
+
+
+def _images(axes: Any, subbands: Subbands) -> None:
+    factor, noise = subbands.bins_to_join(), subbands.noise[:, None]
+    data, model = (join_bins(x / noise, factor) for x in (subbands.data, subbands.model))
+    phases = np.arange(data.shape[1] + 1) * factor / subbands.data.shape[1] - 0.5
+    low, high = np.nanpercentile(data, [0.5, 99.8])
+    most = max(4, np.nanpercentile(np.abs(data - model), 99.8))
+    panels: list[tuple[str, Array, dict[str, Any]]] = [
+        ("Data", data, {"vmin": low, "vmax": high}),
+        ("Model", model, {"vmin": low, "vmax": high}),
+        ("Residuals", data - model, {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}),
+    ]
+    for ax, (name, image, scale) in zip(axes, panels, strict=True):
+        mesh = ax.pcolormesh(phases, subbands.edges, image, rasterized=True, **scale)
+        ax.set(title=name, xticks=[-0.4, 0, 0.4])
+        if name != "Data":
+            ax.figure.colorbar(mesh, ax=ax, label="Intensity / σ" * (name != "Model"))
+    axes[0].set(ylabel=FREQ)
+    axes[1].set(xlabel=_PHASE)
+
+
+def _profile(axes: Any, subbands: Subbands, colour: str) -> None:
+    factor, nbin = subbands.bins_to_join(), subbands.data.shape[1]
+    data, model = (join_bins(x, factor) for x in subbands.summed())
+    data, model = np.array([data, model]) - np.percentile(model, 20)  # the off-pulse level
+    phases = (np.arange(len(data)) + 0.5) * factor / nbin - 0.5
+    axes[0].plot(phases, data, ".", color="black", ms=3, label="data")
+    axes[0].plot(phases, model, color=colour, label="model")
+    axes[0].set(title="Summed over the band", ylabel="Intensity / σ")
+    axes[0].legend(fontsize="small", handlelength=1, loc="upper right")
+    axes[1].axhspan(-2, 2, color="0.88", lw=0)
+    axes[1].plot(phases, data - model, color="black", lw=0.9, drawstyle="steps-mid")
+    axes[1].set(xlabel=_PHASE, ylabel="Residual / σ")
+    # Close in on a narrow pulse, but hide no residual that noise cannot explain.
+    pulse = np.abs(model - np.median(model)) > 0.03 * np.ptp(model)
+    reach = np.abs(phases[pulse | (np.abs(data - model) > 5)]).max(initial=0.02)
+    axes[1].set_xlim(np.array([-1, 1]) * min(0.5, 2.5 * reach))
+    axes[1].locator_params(axis="x", nbins=5)
+
+
+def _spectrum(axes: Any, subbands: Subbands, band: BandFit, colour: str) -> None:
+    style = {"fmt": "o", "ms": 3, "lw": 0.8, "color": colour}
+    norms = np.linalg.norm(subbands.shapes, axis=1)
+    errors = subbands.noise / np.where(norms > 0, norms, np.nan)
+    unit = np.nanmean(np.abs(subbands.amplitudes))
+    axes[0].errorbar(subbands.freqs, subbands.amplitudes / unit, errors / unit, **style)
+    each = f"Subbands of {subbands.channels} channels" if subbands.channels > 1 else "Channels"
+    axes[0].set(title=each, ylabel="Amplitude")
+    period = band.portrait.period
+    offsets = subbands.offsets(period) * period * 1e6
+    axes[1].errorbar(subbands.freqs, *offsets, **style)
+    if np.isnan(offsets).all():
+        axes[1].text(0.5, 0.6, "Too faint", ha="center", transform=axes[1].transAxes)
+    axes[1].set(xlabel=FREQ, ylabel="Offset (µs)", xlim=subbands.edges[[0, -1]])
+    for ax in axes:
+        ax.axhline(0, color="0.6", lw=0.8, zorder=0)

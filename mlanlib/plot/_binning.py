@@ -1,0 +1,109 @@
+"""A fit's channels and bins, averaged until the eye can judge them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import fft
+
+from .._arrays import Array
+from ..dispersion import rotate
+from ..errors import MlanError
+from ..fitting import measure
+from ..measurement import BandFit
+from ..portrait import Portrait
+from ..template import Template
+
+_SUBBAND_SNR = 10  # the pulse stands out in an image, and its phase has a Gaussian error
+_SUBBANDS = 4, 64  # enough to show a trend with frequency; few enough to tell apart
+_LEAST_SIGNIFICANCE = 5  # below this, a subband's phase may be that of a noise peak
+
+
+@dataclass(frozen=True)
+class Subbands:
+    """Neighbouring channels, lined up with the pulse at mid-turn and weighted by their noise.
+
+    Each array has one row for each subband, by rising frequency. An empty one holds NaN.
+    """
+
+    edges: Array
+    """MHz, shape (nsub + 1,)."""
+    freqs: Array
+    data: Array
+    model: Array
+    shapes: Array
+    """The model at unit amplitude."""
+    amplitudes: Array
+    noise: Array
+    """The rms of one bin."""
+    channels: int
+    """How many each averages."""
+
+    @classmethod
+    def of(cls, band: BandFit) -> "Subbands":
+        used, freqs, nbin = band.used, band.portrait.freqs, band.portrait.nbin
+        amplitudes, back = band.amplitudes[used, None], -band.phases[used]
+        data, model = (rotate(x[used], back) for x in (band.portrait.data, band.model))
+        data, model = (x - x.mean(axis=1, keepdims=True) for x in (data, model))
+        noise = np.maximum(band.noise[used], 1e-12 * np.abs(data).max())
+        shapes = np.divide(model, amplitudes, np.zeros_like(model), where=amplitudes != 0)
+        shift = nbin // 2 - int(np.argmax(shapes.sum(axis=0)))
+
+        # Noise alone adds one to each channel's squared S/N.
+        power = np.sum((model / noise[:, None]) ** 2) - len(noise)
+        size = int(np.ceil(len(freqs) / np.clip(power // _SUBBAND_SNR**2, *_SUBBANDS)))
+        member = np.argsort(np.argsort(freqs))[used] // size
+        weights = (member == np.arange(-(-len(freqs) // size))[:, None]) / noise**2
+        total = np.where(weights.any(axis=1), weights.sum(axis=1), np.nan)
+        weights /= total[:, None]
+
+        ordered = np.sort(freqs)
+        half = np.median(np.diff(ordered)) / 2 if len(freqs) > 1 else 0.5
+        between = (ordered[size - 1 : -1 : size] + ordered[size::size]) / 2
+        data, model, shapes = (np.roll(weights @ x, shift, 1) for x in (data, model, shapes))
+        return cls(
+            np.array([ordered[0] - half, *between, ordered[-1] + half]),
+            weights @ freqs[used],
+            data,
+            model,
+            shapes,
+            weights @ amplitudes[:, 0],
+            total**-0.5,
+            size,
+        )
+
+    def summed(self) -> tuple[Array, Array]:
+        """The data and the model, weighted as the fit weights them, in units of their noise."""
+        live = np.isfinite(self.noise)
+        weights = np.abs(self.amplitudes[live]) / self.noise[live] ** 2
+        weights /= np.linalg.norm(weights * self.noise[live])
+        return weights @ self.data[live], weights @ self.model[live]
+
+    def offsets(self, period: float) -> Array:
+        """Each subband's own phase less the fit's, and its error, in turns; NaN if too faint."""
+        found = np.full((2, len(self.freqs)), np.nan)
+        for i in np.flatnonzero(np.isfinite(self.noise)):
+            row = slice(i, i + 1)
+            try:
+                m = measure(
+                    Portrait(self.data[row], self.freqs[row], period),
+                    Template.from_array(self.shapes[row], self.freqs[row]),
+                    fix_dm=True,
+                    min_significance=_LEAST_SIGNIFICANCE,
+                    warn=False,
+                )
+            except MlanError:
+                continue
+            found[:, i] = m.phase, m.phase_err
+        return found
+
+    def bins_to_join(self) -> int:
+        """How many bins can be averaged while the pulse stays resolved."""
+        power = np.cumsum(np.abs(fft.rfft(np.nansum(self.shapes, axis=0))) ** 2)
+        highest = int(np.searchsorted(power, 0.99 * power[-1]))
+        return max(self.data.shape[1] // max(6 * highest, 64), 1)
+
+
+def join_bins(profiles: Array, factor: int) -> Array:
+    """Sum every ``factor`` bins of ``profiles`` (..., nbin), keeping the rms of white noise."""
+    kept = profiles[..., : profiles.shape[-1] // factor * factor]
+    return kept.reshape(*kept.shape[:-1], -1, factor).sum(axis=-1) / np.sqrt(factor)

@@ -1,0 +1,108 @@
+"""The library keeps the shape that the contributing page describes."""
+
+import ast
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import mlanlib
+
+ROOT = Path(mlanlib.__file__).parent
+FILES = sorted(ROOT.rglob("*.py"))
+LAYERS = [
+    "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics",
+    "portrait template measurement observation",
+    "fitting posterior simulate alignment spline_model",
+    "io toas batch datasets",
+    "__init__",
+    "timing",
+    "plot cli __main__",
+]
+LAYER = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+
+
+def private(name):
+    return name.startswith("_") and not name.endswith("__")
+
+
+def imports(tree, package):
+    """Each module of ours that is imported, as the parts below ``mlanlib``, and the name taken."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Import):
+            found = [(alias.name, "") for alias in node.names]
+        elif isinstance(node, ast.ImportFrom):
+            module = resolve_name("." * node.level + (node.module or ""), package)
+            found = [(module, alias.name) for alias in node.names]
+        else:
+            continue
+        for module, name in found:
+            top, *parts = module.split(".")
+            if top == "mlanlib":
+                path = ROOT.joinpath(*parts, name)
+                is_module = name and (path.is_dir() or path.with_suffix(".py").exists())
+                yield ([*parts, name], "") if is_module else (parts, name)
+
+
+def defined(tree):
+    """Every name that a module gives to a function, class, variable or attribute of its own."""
+    for node in ast.walk(tree):
+        if isinstance(node, ast.FunctionDef | ast.ClassDef):
+            yield node.name
+        elif isinstance(getattr(node, "ctx", None), ast.Store):
+            if isinstance(node, ast.Name):
+                yield node.id
+            elif isinstance(node, ast.Attribute) and ast.unparse(node.value) == "self":
+                yield node.attr
+
+
+def trespasses(tree, package, ours):
+    """Underscored names that a module takes from another. ``ours`` leaves third parties' out."""
+    taken = {name for _, name in imports(tree, package) if private(name)}
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Attribute):
+            # A subclass shares its base's hooks through self.
+            if ast.unparse(node.value) not in ("self", "cls", "super()"):
+                taken |= {node.attr} & ours
+        elif isinstance(node, ast.Call) and ast.unparse(node.func).endswith(("attr", "attr__")):
+            taken |= {word.value for word in node.args if isinstance(word, ast.Constant)} & ours
+    return taken - set(defined(tree))
+
+
+@pytest.fixture(scope="module")
+def modules():
+    """For each file: its syntax tree and its package."""
+    return {
+        path.relative_to(ROOT): (
+            ast.parse(path.read_text(encoding="utf-8")),
+            ".".join(path.parent.relative_to(ROOT.parent).parts),
+        )
+        for path in FILES
+    }
+
+
+def test_imports_point_only_to_the_same_or_an_earlier_layer(modules):
+    def top(parts):
+        return parts[0].removesuffix(".py") if parts else "__init__"
+
+    assert {top(path.parts) for path in modules} == set(LAYER), "give each module a layer"
+    wrong = [
+        f"{path} imports {top(parts)}"
+        for path, module in modules.items()
+        for parts, _ in imports(*module)
+        if LAYER[top(parts)] > LAYER[top(path.parts)]
+    ]
+    assert wrong == []
+
+
+def test_no_module_uses_the_private_names_of_another(modules):
+    ours = {name for tree, _ in modules.values() for name in defined(tree) if private(name)}
+    found = {str(path): trespasses(*module, ours) for path, module in modules.items()}
+    assert {path: names for path, names in found.items() if names} == {}
+
+
+@pytest.mark.parametrize(
+    "code", ["from .spectra import _hidden", "thing._hidden()", "getattr(thing, '_hidden')"]
+)
+def test_a_private_name_is_seen(code):
+    assert trespasses(ast.parse(code), "mlanlib", {"_hidden"}) == {"_hidden"}
