@@ -1,0 +1,154 @@
+"""The page of ``mlan toas --report``: a whole run at a glance, in one file that stands alone."""
+
+import base64
+import io
+import os
+import shlex
+import time
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from importlib.resources import files
+from typing import Any
+
+import jinja2
+import matplotlib
+import numpy as np
+from markupsafe import Markup
+from matplotlib import pyplot as plt
+from matplotlib.figure import Figure
+
+from ... import TOA, __version__, plot
+from ...batch import Outcome
+from ...doubts import KINDS
+from ...io._files import PathLike, replacing
+from ...io.tim import escape
+from ._rows import Row, columns, fit_of, rows_of, worth_a_look
+from ._series import draw_series, legend
+
+_TABLE_BYTES = 6_000_000  # with the figures, the page stays under 10 MB
+_REFIT_SECONDS = 35  # of processor time, after which no more fits are drawn
+_REASONS = 3  # for one archive, whose hundreds of subintegrations may fail alike
+
+Again = Callable[..., Iterable[Outcome]]
+
+
+def write_report(
+    path: PathLike,
+    outcomes: Sequence[Outcome],
+    again: Again,
+    *,
+    words: Sequence[str],
+    snr_cut: float = 0.0,
+    overwrite: bool = False,
+) -> None:
+    """Write the page for ``outcomes``, which the command ``mlan *words`` gave.
+
+    A batch keeps no portraits, so ``again(paths, on_fit=...)`` measures the few archives
+    that are drawn a second time. The cost does not grow with the number of archives.
+    """
+    every = rows_of(outcomes)
+    rows = [row for row in every if not row.values["snr"] < snr_cut]
+    matplotlib.use("Agg")
+    with plt.rc_context(plot.STYLE):
+        series = [(name, _image(figure)) for name, figure in draw_series(rows)]
+        fits = _draw_fits(worth_a_look(rows), again)
+    doubts = Counter(kind for row in rows for kind in row.toa.doubts)
+    start = os.path.commonprefix([row.toa.name for row in rows])
+    folder = start[: start.rfind(os.sep) + 1]
+    page = _template().generate(
+        version=__version__,
+        command=shlex.join(["mlan", *words]),
+        archives=sum(len(outcome.paths) for outcome in outcomes),
+        written=len(rows),
+        cut=len(every) - len(rows),
+        doubted=sum(bool(row.toa.warnings) for row in rows),
+        median_error=np.median([row.values["error"] for row in rows]) if rows else None,
+        doubts=[(name, doubts[name], kind) for name, kind in KINDS.items() if doubts[name]],
+        series=series,
+        legend=legend(rows),
+        folder=folder,
+        fits=fits,
+        anchors={fit_of(row.toa): i for i, (row, _, image) in enumerate(fits, 1) if image},
+        fit_of=fit_of,
+        format=format,
+        columns=columns(rows),
+        rows=_listed(rows),
+        missing=_missing(outcomes, rows, snr_cut),
+    )
+    with replacing(path, overwrite) as temporary, open(temporary, "w", encoding="utf-8") as file:
+        file.writelines(page)
+
+
+def _draw_fits(chosen: dict[Row, list[str]], again: Again) -> list[tuple[Row, list[str], str]]:
+    """Each chosen row, why it was chosen, and its figure or an empty string."""
+    wanted = {fit_of(row.toa): row for row in chosen}
+    images: dict[Row, str] = {}
+
+    def draw(toa: TOA) -> None:
+        if (row := wanted.pop(fit_of(toa), None)) and toa.measurement:
+            title = f"{escape(os.path.basename(toa.name))}, subintegration {toa.flags['subint']}"
+            images[row] = _image(plot.plot_fit(toa.measurement, title, warnings=row.toa.warnings))
+
+    start = time.process_time()
+    for paths in dict.fromkeys(row.paths for row in chosen):
+        if time.process_time() - start < _REFIT_SECONDS:
+            list(again(paths, on_fit=draw))
+    return [(row, reasons, images.get(row, "")) for row, reasons in chosen.items()]
+
+
+def _image(figure: Figure) -> str:
+    """The figure as a data address. It is closed."""
+    content = io.BytesIO()
+    try:
+        figure.savefig(content, format="png", dpi=110, metadata={"Software": None})
+    finally:
+        plt.close(figure)
+    return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
+
+
+def _listed(rows: list[Row]) -> list[Row]:
+    """All the rows; or if they would make the page too large, the most doubtful that fit."""
+    ranked = sorted(rows, key=lambda row: (row.gravity, -row.values["gof"]))
+    sizes = [
+        60 + 14 * len(row.values) + len(row.toa.name) + sum(len(w) + 50 for w in row.toa.warnings)
+        for row in ranked
+    ]
+    kept = set(ranked[: np.searchsorted(np.cumsum(sizes), _TABLE_BYTES)])
+    return [row for row in rows if row in kept]
+
+
+def _missing(outcomes: Sequence[Outcome], rows: list[Row], snr_cut: float) -> list[dict[str, Any]]:
+    """Archives that lost any TOA, with the reasons; first those that gave none."""
+    written = Counter(row.paths for row in rows)
+    found = []
+    for outcome in outcomes:
+        reasons = [*outcome.failures, *outcome.undetected]
+        if (cut := len(outcome.toas) - written[outcome.paths]) > 0:
+            reasons.insert(0, f"{cut} below the S/N cut of {snr_cut:g}")
+        if reasons or not outcome.toas:
+            found.append(
+                {
+                    "paths": outcome.paths,
+                    "written": written[outcome.paths],
+                    "reasons": reasons[:_REASONS],
+                    "more": len(reasons[_REASONS:]),
+                }
+            )
+    return sorted(found, key=lambda entry: entry["written"] != 0)
+
+
+def _template() -> jinja2.Template:
+    def printable(value: Any) -> Any:
+        # A file's name may hold control characters, or bytes that are not text.
+        if not isinstance(value, str) or isinstance(value, Markup) or value.isprintable():
+            return value
+        return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in value)
+
+    environment = jinja2.Environment(
+        autoescape=True,
+        finalize=printable,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    return environment.from_string((files(__name__) / "page.html").read_text(encoding="utf-8"))

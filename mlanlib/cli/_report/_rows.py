@@ -1,0 +1,159 @@
+"""Each TOA's numbers as the tim file gives them, and which fits most deserve a look."""
+
+import math
+from collections import defaultdict
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from ... import TOA
+from ...batch import Outcome
+from ...doubts import KINDS
+
+_FITS = 12  # as many as anyone looks through
+_NEIGHBOURS = 3  # on each side in time; their median is unmoved by one or two bad DMs
+_STRAY = 5  # errors from that median
+
+
+class Column(NamedTuple):
+    heading: str
+    form: str
+    """A format specification."""
+    error: str = ""
+    """The column that holds its error."""
+    drawn: bool = False
+    """Whether it is shown against time."""
+
+
+COLUMNS = {
+    "subint": Column("Subint", ".0f"),
+    "chan": Column("Channel", ".0f"),
+    "mjd": Column("MJD", ".5f"),
+    "freq": Column("Frequency (MHz)", ".1f"),
+    "error": Column("TOA error (µs)", ".3f", drawn=True),
+    "dm": Column("DM (pc/cm³)", ".6f", "dm_err", drawn=True),
+    "dm_err": Column("DM error (pc/cm³)", ".6f", drawn=True),
+    "snr": Column("S/N", ".1f", drawn=True),
+    "gof": Column("gof", ".3f", drawn=True),
+    "jitter": Column("Jitter (µs)", ".3f", drawn=True),
+    "flux": Column("Flux", ".4g", "flux_err", drawn=True),
+    "flux_err": Column("Flux error", ".2g"),
+    "scat_time": Column("Scattering (µs)", ".4g", "scat_time_err", drawn=True),
+    "scat_time_err": Column("Scattering error (µs)", ".3g"),
+    "scat_time_ul": Column("Scattering limit (µs)", ".3g"),
+    "scat_ref_freq": Column("Scattering at (MHz)", ".1f"),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class Row:
+    """One TOA, the archives behind it, and its numbers by flag."""
+
+    toa: TOA
+    paths: tuple[str, ...]
+    values: dict[str, float]
+
+    @property
+    def system(self) -> str:
+        """TOAs that share a receiver and a template can be compared."""
+        return f"{self.toa.flags.get('f', '')}, {self.toa.flags.get('tmplt', '')}"
+
+    @property
+    def gravity(self) -> int:
+        """The rank of its gravest doubt, from 0; the highest if it has none."""
+        return min(map(list(KINDS).index, self.toa.doubts), default=len(KINDS))
+
+
+def rows_of(outcomes: Iterable[Outcome]) -> list[Row]:
+    return [Row(toa, o.paths, _values(toa)) for o in outcomes for toa in o.toas]
+
+
+def _values(toa: TOA) -> dict[str, float]:
+    values = {"mjd": toa.epoch.mjd, "freq": toa.freq, "error": toa.error * 1e6}
+    values |= {"snr": math.nan, "gof": math.nan}
+    if toa.dm is not None and toa.dm_err is not None:
+        values |= {"dm": toa.dm, "dm_err": toa.dm_err}
+    for flag, text in toa.flags.items():
+        if (flag in COLUMNS or _is_shape(flag)) and math.isnan(values.get(flag, math.nan)):
+            try:
+                values[flag] = float(text)
+            except ValueError:  # the user's own flag of that name
+                continue
+    return values
+
+
+def _is_shape(flag: str) -> bool:
+    return flag.startswith("shape") and flag[5:].isdigit()
+
+
+def columns(rows: Sequence[Row]) -> dict[str, Column]:
+    """Those for which some row has a value."""
+    present = {name for row in rows for name in row.values}
+    if not any(row.values.get("subint") for row in rows):
+        present.discard("subint")
+    shapes = sorted(filter(_is_shape, present), key=lambda flag: int(flag[5:]))
+    known = {name: column for name, column in COLUMNS.items() if name in present}
+    return known | {name: Column(f"Shape {name[5:]}", ".3g", drawn=True) for name in shapes}
+
+
+def by_system(rows: Iterable[Row]) -> dict[str, list[Row]]:
+    """Each system's rows, in order of time."""
+    found = defaultdict(list)
+    for row in sorted(rows, key=lambda row: row.values["mjd"]):
+        found[row.system].append(row)
+    return found
+
+
+def fit_of(toa: TOA) -> tuple[str, str]:
+    """What tells one fit from another. The narrowband TOAs of a portrait share theirs."""
+    return toa.name, toa.flags.get("subint", "")
+
+
+def worth_a_look(rows: Sequence[Row]) -> dict[Row, list[str]]:
+    """A few rows, each of another fit, with the reasons for each. The last is for comparison."""
+    first: dict[tuple[str, str], Row] = {}
+    chosen: dict[Row, list[str]] = {}
+
+    def take(row: Row, reason: str, room: int) -> None:
+        if fit_of(row.toa) in first or len(first) < room:
+            reasons = chosen.setdefault(first.setdefault(fit_of(row.toa), row), [])
+            reasons += [reason] * (reason not in reasons)
+
+    for row, reason in _suspects(rows):
+        take(row, reason, _FITS - 1)
+    doubted = [row for row in rows if row.toa.warnings]
+    for row in sorted(doubted, key=lambda row: (row.gravity, -row.values["gof"])):
+        if fit_of(row.toa) not in first:
+            take(row, "it has doubts", _FITS - 1)
+    plain = [row for row in rows if not row.toa.warnings and fit_of(row.toa) not in first]
+    if plain:
+        typical = sorted(plain, key=lambda row: row.values["snr"])[len(plain) // 2]
+        take(typical, "a typical fit, for comparison", _FITS)
+    return chosen
+
+
+def _suspects(rows: Sequence[Row]) -> Iterator[tuple[Row, str]]:
+    """The worst of each kind of trouble, most pressing first."""
+    for distance, row in sorted(_strays(rows), key=lambda pair: -pair[0])[:3]:
+        yield row, f"its DM is {distance:.0f} errors from its neighbours'"
+    for kind in KINDS:
+        if having := [row for row in rows if kind in row.toa.doubts]:
+            yield max(having, key=lambda row: row.values["gof"]), f"it has the doubt “{kind}”"
+    if rows:
+        yield max(rows, key=lambda row: row.values["gof"]), "it has the worst gof"
+        yield min(rows, key=lambda row: row.values["snr"]), "it has the lowest S/N"
+        yield min(rows, key=lambda row: row.values["error"]), "it has the smallest TOA error"
+
+
+def _strays(rows: Sequence[Row]) -> Iterator[tuple[float, Row]]:
+    """Rows whose DM is far from the running median of their system, and how far."""
+    for members in by_system(row for row in rows if "dm" in row.values).values():
+        if len(members) > _NEIGHBOURS:
+            dms, errors = np.array([[r.values["dm"], r.values["dm_err"]] for r in members]).T
+            padded = np.pad([dms, errors], [(0, 0), (_NEIGHBOURS, _NEIGHBOURS)], "reflect")
+            windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, 1)
+            middle, usual = np.median(windows, axis=2)
+            distances = np.abs(dms - middle) / np.maximum(errors, usual)
+            yield from ((distances[i], members[i]) for i in np.flatnonzero(distances > _STRAY))

@@ -1,0 +1,125 @@
+"""The page of ``mlan toas --report``, read as text and used in a browser."""
+
+import re
+from dataclasses import replace
+from functools import partial
+
+import browser
+import helpers
+import numpy as np
+import pytest
+
+import mlanlib
+from mlanlib.batch import Outcome
+from mlanlib.cli._report import write_report
+from mlanlib.cli._report._rows import rows_of, worth_a_look
+from mlanlib.cli._report._series import draw_series
+from mlanlib.doubts import Doubt
+
+NAME = "<img src=x onerror=document.title=1>&amp;{{ 7 * 7 }}$\\x$.fits"
+HEADER = "<b id=bold>$\\y$"
+
+LOOK = """
+const all = (selector) => [...document.querySelectorAll(selector)];
+const texts = (selector) => all(selector).map((node) => node.textContent.trim());
+const names = () => texts("#toas tbody tr:not([hidden]) td:first-child");
+const found = {listed: names(), text: document.body.innerText, title: document.title};
+const heading = all("#toas th").find((node) => node.textContent === "S/N");
+heading.click(); found.rising = names();
+heading.click(); found.falling = names();
+document.getElementById("only").click(); found.doubted = names();
+found.images = all("img").map((image) => image.naturalWidth);
+found.requests = performance.getEntriesByType("resource").length;
+found.addresses = all("[src], [href]").map((n) => n.getAttribute("src") ?? n.getAttribute("href"))
+  .filter((a) => !a.startsWith("data:") && !document.getElementById(a.slice(1)));
+found.missing = texts("#missing td");
+found.injected = all("#bold, [onerror]").length;
+found.spare = innerWidth - document.documentElement.scrollWidth;
+return found;
+"""
+
+
+def toa(day, dm=10.0, warnings=(), **flags):
+    flags = {"subint": "0", "snr": "100", "gof": "1"} | {k: str(v) for k, v in flags.items()}
+    epoch = mlanlib.Epoch(59000 + day, 0.0)
+    return mlanlib.TOA(
+        f"{day}.ar", 700, epoch, 1e-6, "gbt", dm, 1e-3, flags=flags, warnings=warnings
+    )
+
+
+def outcomes_of(toas):
+    return [Outcome((one.name,), [one]) for one in toas]
+
+
+@pytest.mark.skipif(not browser.BROWSER, reason="needs Chromium")
+def test_the_page_in_a_browser(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    helpers.archive(".", "bright.fits", snr=1000)
+    helpers.archive(".", NAME, mlanlib.Epoch(59010, 0.0), snr=200)
+    with helpers.editing(NAME) as hdus:
+        hdus[0].header.update(FRONTEND=HEADER, SRC_NAME=f"J0000+0000 {HEADER}")
+    helpers.archive(".", "dim.fits", mlanlib.Epoch(59020, 0.0), snr=90)
+    helpers.archive(".", "cut.fits", snr=40)
+    helpers.archive(".", "noise.fits", amplitudes=0)
+    paths = ["bright.fits", NAME, "dim.fits", "cut.fits", "noise.fits", "absent\n.fits"]
+    template = mlanlib.read_template("t.gmodel")
+    again = partial(mlanlib.measure_archives, template=template, barycentric=False)
+    write_report("r.html", list(again(paths)), again, words=["toas", *paths], snr_cut=60)
+
+    page = browser.ask(tmp_path / "r.html", LOOK, width=500)
+    assert page["title"] == "mlan toas: 3 TOAs from 6 archives"
+    assert page["listed"] == page["falling"] == page["rising"][::-1] == paths[:3]
+    assert page["doubted"] == [NAME]
+    assert len(page["images"]) == 5 + 3 and min(page["images"]) > 400
+    assert (page["requests"], page["addresses"], page["injected"]) == (0, [], 0)
+    assert page["spare"] >= 0
+    assert page["missing"][::3] == ["cut.fits", "noise.fits", "absent\\n.fits"]
+    reasons = ("S/N cut", "no detection", "no such file")
+    assert all(a in b for a, b in zip(reasons, page["missing"][2::3], strict=True))
+    for text in (HEADER, f"mlanlib {mlanlib.__version__}", "mlan toas bright.fits '<img"):
+        assert text in page["text"]
+    assert "Check that it is the right template" in page["text"]
+
+
+def test_the_fits_chosen_are_the_troubled_ones():
+    dms = 10 + 2e-3 * np.arange(100)  # a steady trend is no trouble
+    toas = [toa(day, dm) for day, dm in enumerate(dms)]
+    toas[20] = toa(20, dms[20] + 0.03)
+    toas[40] = toa(40, dms[40], gof=3)
+    toas[60:90] = [toa(day, dms[day], (Doubt("faint", "it is"),)) for day in range(60, 90)]
+    toas[95] = toa(95, dms[95], (Doubt("drift", "it does"),))
+    chosen = {row.toa.name: why for row, why in worth_a_look(rows_of(outcomes_of(toas))).items()}
+    assert list(chosen)[:4] == ["20.ar", "95.ar", "60.ar", "40.ar"] and len(chosen) == 12
+    assert sum("DM" in reason for why in chosen.values() for reason in why) == 1
+    assert "typical" in list(chosen.values())[-1][0]
+
+
+def test_scattering_and_shapes_are_drawn_against_time():
+    toas = [toa(0, scat_time=5, scat_time_err=1, shape1=-2), toa(9, scat_time_ul=3, shape1=4)]
+    axes = {name: figure.axes[0] for name, figure in draw_series(rows_of(outcomes_of(toas)))}
+    times, limits = (line.get_xydata() for line in axes["Scattering (µs)"].lines[:2])
+    assert (list(times[0]), list(limits[1])) == ([59000, 5], [59009, 3])
+    assert list(axes["Shape 1"].lines[0].get_ydata()) == [-2, 4]
+
+
+def test_a_huge_run_gives_a_small_page_and_few_refits(tmp_path):
+    doubt = (Doubt("faint", "long " * 400),)
+    toas = [toa(day, warnings=doubt * (day % 2)) for day in range(8000)]
+    asked = []
+
+    def again(paths, on_fit):
+        asked.append(paths)
+        return []
+
+    write_report(tmp_path / "r.html", outcomes_of(toas), again, words=["toas"])
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    listed = int(re.search(r"it lists ([\d,]+) TOAs", text)[1].replace(",", ""))
+    assert len(text) < 7e6 and text.count('<tr class="doubted">') == listed > 2000
+    assert len(asked) == 12
+
+
+def test_a_run_without_a_toa_still_gives_its_reasons(tmp_path):
+    outcome = replace(Outcome(("a\udcff.ar",)), failures=[f"reason {i}" for i in range(5)])
+    write_report(tmp_path / "r.html", [outcome], None, words=["toas", "a\udcff.ar"])
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "0 TOAs from 1 archive" in text and "reason 2" in text and "and 2 more" in text
