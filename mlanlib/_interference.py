@@ -5,7 +5,7 @@ import numpy as np
 from ._arrays import Array
 from .dispersion import phasors
 from .portrait import Portrait
-from .spectra import harmonics
+from .spectra import harmonics, total_power
 
 LEAST_DM = 1.0  # no pulsar's is this low: a portrait that says so does not know its DM
 NEAR_ZERO = 0.15  # of the pulsar's DM; no header is wrong by nearly all of its value
@@ -41,7 +41,7 @@ def lines_up_at_zero(spectrum: Array, slopes: Array, shifts: Array, dm: float) -
 
     def power(trial: float) -> float:
         turned = phasors(trial * slopes - shifts, spectrum.shape[1])
-        return float(np.sum(np.abs(np.einsum("ck,ck->k", spectrum, turned)) ** 2))
+        return float(total_power(np.einsum("ck,ck->k", spectrum, turned)))
 
     if (gain := power(0.0) - power(dm)) <= 0:
         return False

@@ -14,6 +14,9 @@ __all__ = [
     "zero_covariance_freq",
 ]
 
+_ALL = 0.999  # a leverage of one would divide by zero
+_HOPELESS = 4.0  # a variance this noisy rests on under half a degree of freedom
+
 
 def hessian_covariance(hessians: Array) -> Array:
     """Minus the inverse of eq. C1, from the channels' ``hessians`` (nchan, p, p)."""
@@ -30,12 +33,10 @@ def sandwich_covariance(hessians: Array, gradients: Array, information: Array) -
     `mlanlib.likelihood.Evaluation` at the maximum. The fit pulls each channel's gradient
     toward zero, so its square is divided by one minus the channel's leverage.
     """
-    return _sandwich(hessian_covariance(hessians), gradients, _leverages(information))
-
-
-def _sandwich(bread: Array, gradients: Array, leverages: Array) -> Array:
-    pulls = gradients @ bread / np.sqrt(1 - leverages)[:, None]
-    return pulls.T @ pulls
+    bread = hessian_covariance(hessians)
+    leverages = _leverages(information, bread)[1].mean(axis=1)
+    steps = gradients @ bread / np.sqrt(1 - leverages)[:, None]
+    return steps.T @ steps
 
 
 def robust_covariance(
@@ -45,39 +46,70 @@ def robust_covariance(
     white: Array,
     coloured: Array,
     dof: Array,
+    *,
+    harmonics: tuple[Array, Array] | None = None,
+    axes: Array | None = None,
 ) -> Array:
     """A covariance that holds for faint channels, coloured noise and misfit, shape (p, p).
 
-    Three estimates assume less and less, and are noisier and noisier: from white noise, from
-    coloured noise, and the sandwich. Each replaces the one before as far as it differs from
-    it by more than its own sampling noise. The sandwich can only raise the errors.
+    The gradient is a sum over a table of channels and harmonics. Its variance is that of the
+    single cells, plus whatever the cells of one channel share, plus whatever those of one
+    harmonic share. Each is measured, and believed as far as it stands out of its own noise.
 
-    The first three arguments are those of `sandwich_covariance`. ``white`` and ``coloured``
-    (nchan,) are each channel's noise variance over the one that the likelihood assumed: from
-    all harmonics of its residuals, and from the ``dof`` (nchan,) that carry the timing.
+    Args:
+        hessians: As for `sandwich_covariance`.
+        gradients: Likewise.
+        information: Likewise.
+        white: Each channel's noise variance over the one that the likelihood assumed, (nchan,).
+        coloured: The same, from only the harmonics that carry the timing.
+        dof: The effective number of those harmonics, shape (nchan,).
+        harmonics: ``gradients`` and ``information`` again, but for each harmonic. Without
+            them, errors that the channels share are not counted.
+        axes: Rows are the combinations of parameters whose errors will be quoted, (p, p).
     """
-    bread, p = hessian_covariance(hessians), gradients.shape[1]
-    leverages = _leverages(information)
-    shares = leverages * white / (leverages @ white)
-    colour = shares @ (coloured / white)
-    # The fit absorbs p degrees of freedom, so a level from very few says nothing.
-    spare = 1 / np.sum(shares**2 / dof) - p
-    trust = _trust(min(colour, 2) - 1, 2 / spare) if spare > 4 else 0.0
-    levels = white + trust * (coloured * (1 + p / max(spare, 4)) - white)
-    floor = bread @ np.einsum("c,cij->ij", levels, information) @ bread
+    axes = np.eye(gradients.shape[1]) if axes is None else axes
+    bread = axes @ hessian_covariance(hessians)
 
-    axes, ratios = common_axes(floor, _sandwich(bread, gradients, leverages))
-    shares = leverages * levels / (leverages @ levels)
-    noise = 2 * np.sum(shares**2)
-    # Noise alone spreads the ratios about their mean; keep only what exceeds that spread.
-    mean = ratios.mean()
-    spread, expected = np.sum((ratios - mean) ** 2), mean**2 * noise * (p + 2) * (p - 1) / 2
-    keep = 1 - expected / spread if spread > expected else 0.0
-    ratios = mean + keep * (ratios - mean)
-    noise *= (1 + (p - 1) * keep) / p
-    # Dividing by a noisy variance inflates a pull by 1 + noise, as in Student's t.
-    gains = 1 + _trust(np.maximum(ratios - 1, 0), noise) * (ratios * (1 + noise) - 1)
-    return axes * gains @ axes.T
+    # The cells: white noise, as far as the timing harmonics do not show another level.
+    shares, leverages = _leverages(information, bread)
+    shares = shares.mean(axis=1) * white / (shares.mean(axis=1) @ white)
+    absorbed = min(shares @ (leverages.mean(axis=1) / dof), _ALL)
+    noise = 2 * shares**2 @ (1 / dof) / (1 - absorbed)
+    colour = shares @ (coloured / white) / (1 - absorbed)
+    measured = coloured / (1 - absorbed) * (1 + noise)  # 1 + noise as in Student's t
+    levels = white + _trust(colour - 1, noise) * (measured - white)
+    cells = bread @ np.einsum("c,cij->ij", levels, information) @ bread.T
+
+    gains = np.ones(len(cells))
+    for sums, parts in filter(None, [(gradients, information), harmonics]):
+        gains += _excess(sums, parts, bread, cells.diagonal())
+    back = np.linalg.inv(axes) * np.sqrt(gains)
+    return back @ cells @ back.T
+
+
+def _excess(gradients: Array, information: Array, bread: Array, expected: Array) -> Array:
+    """By what fraction the sandwich over some groups of cells exceeds ``expected``, (p,)."""
+    shares, leverages = _leverages(information, bread)
+    ratio = np.sum((gradients @ bread.T) ** 2 / (1 - leverages), axis=0) / expected
+    noise = 2 * np.sum(shares**2, axis=0) / (1 - np.sum(shares * leverages, axis=0))
+    excess = np.maximum(ratio - 1, 0)
+    # Student's t again, twice over: misfit gathers in fewer groups than noise does.
+    return _trust(excess, noise) * excess * (1 + 2 * noise)
+
+
+def _leverages(information: Array, bread: Array) -> tuple[Array, Array]:
+    """Each group's share of each parameter's variance, and how much of that the fit absorbs."""
+    rows = np.tensordot(information, bread.T, 1)
+    variances = np.einsum("gip,pi->gp", rows, bread)
+    inverse = hessian_covariance(-information)
+    absorbed = np.einsum("gip,gpi->gp", rows, np.tensordot(rows, inverse, (1, 0)))
+    leverages = np.clip(absorbed / (np.abs(variances) + 1e-300), 0, _ALL)
+    return variances / variances.sum(axis=0), leverages
+
+
+def _trust(excess: Array | float, noise: Array) -> Array:
+    """Near 0 for an excess within its sampling variance ``noise``, and near 1 far beyond it."""
+    return np.square(excess) / (np.square(excess) + 2 * noise) * (noise < _HOPELESS)
 
 
 def zero_covariance_freq(covariance: Array, period: float, ref_freq: float) -> float | None:
@@ -108,19 +140,6 @@ def positive_inverse(matrix: Array) -> Array | None:
         return None
     vectors *= scale[:, None]
     return vectors / values @ vectors.T
-
-
-def _leverages(information: Array) -> Array:
-    """How much of its own noise each channel's fit absorbs, from 0 to just under 1."""
-    shares = np.einsum("cij,jk->cik", information, hessian_covariance(-information))
-    trace = np.einsum("cii->c", shares)
-    # A scattered channel informs two directions: take the mean, weighted by itself.
-    return np.minimum(np.einsum("cij,cji->c", shares, shares) / (trace + 1e-300), 0.999)
-
-
-def _trust(excess: Array | float, variance: float) -> Array:
-    """Near 0 for an excess within its own noise, and near 1 for one far beyond it."""
-    return np.square(excess) / (np.square(excess) + 2 * variance)
 
 
 def common_axes(base: Array, other: Array) -> tuple[Array, Array]:

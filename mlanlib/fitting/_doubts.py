@@ -1,10 +1,12 @@
 """Step 5: reasons not to trust a maximum. Each check returns its finding, or None."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
+from .. import _interference
 from ..dispersion import wrap
 from ..doubts import Doubt
 from ..likelihood import Likelihood
@@ -12,9 +14,12 @@ from ..portrait import AveragedPortrait
 from ._errors import Peak
 from ._maximise import Maxima
 from ._prepare import Band
+from ._residuals import Residuals
+from ._search import holds_pulse
 
 
-class Evidence(NamedTuple):
+@dataclass(frozen=True)
+class Evidence:
     """All that a check may look at."""
 
     bands: list[Band]
@@ -23,11 +28,44 @@ class Evidence(NamedTuple):
     peak: Peak
     dm_range: float
 
+    @cached_property
+    def residuals(self) -> list[Residuals]:
+        """One for each band."""
+        params = self.peak.top.params
+        phases = self.likelihood.split(self.likelihood.phases(params))
+        taus = [self.likelihood.split(self.likelihood.taus(params))] if len(params) > 2 else []
+        return list(map(Residuals.of, self.bands, phases, *taus))
+
 
 def doubts(fit: Evidence) -> list[Doubt]:
     """Those of the bands' preparation, then those of `_CHECKS`."""
-    found = [Doubt(kind, text) for kind, check in _CHECKS.items() if (text := check(fit))]
-    return [note for band in fit.bands for note in band.notes] + found
+    found = {kind: text for kind, check in _CHECKS.items() if (text := check(fit))}
+    symptoms = {symptom for cause in found for symptom in _SYMPTOMS.get(cause, ())}
+    own = [Doubt(kind, text) for kind, text in found.items() if kind not in symptoms]
+    return [note for band in fit.bands for note in band.notes] + own
+
+
+_FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
+_HARMFUL = 2  # interference that multiplies a variance by less than this is only noise
+
+
+def _undispersed(fit: Evidence) -> str | None:
+    """Whether the fit has followed interference, or has left enough of it to be moved."""
+    peak, own = fit.peak, fit.bands[0].portrait.dm
+    if abs(own) < _interference.LEAST_DM:
+        return None
+    dm, error = peak.top.params[1], peak.hessian[1, 1] ** 0.5
+    astray = abs(dm - own) > _FAR * error
+    if astray and abs(dm) < _interference.NEAR_ZERO * abs(own):
+        return _interference.finding(own)
+    harmed = astray or np.any(peak.robust.diagonal() > _HARMFUL * peak.hessian.diagonal())
+    for band, left in zip(fit.bands, fit.residuals, strict=True):
+        slopes = band.portrait.slopes[band.used]
+        # It need not have done visible harm if it outshines the pulse.
+        spectrum = left.residuals if harmed else left.residuals + left.model
+        if _interference.lines_up_at_zero(spectrum, slopes, dm * slopes, own):
+            return _interference.finding(own)
+    return None
 
 
 _EDGE = 0.98  # of the range searched; a peak beyond it may be the flank of one outside
@@ -46,8 +84,9 @@ def _inverted(fit: Evidence) -> str | None:
 
 
 def _leftover(fit: Evidence) -> str | None:
-    left = fit.maxima.incomplete and not fit.maxima.inverted
-    return "much pulse-like power is left over" if left else None
+    if fit.maxima.incomplete and holds_pulse(fit.likelihood, fit.peak.top):
+        return "much pulse-like power is left over"
+    return None
 
 
 _RIVAL_ODDS = 100  # within these odds, more than one TOA in a hundred would be the wrong one
@@ -110,6 +149,16 @@ def _has_shoulder(fit: Evidence) -> bool:
     )
 
 
+_SHAPE_P = 1e-4  # well under 1% of steady pulses, even if the noise is not quite as modelled
+
+
+def _shape(fit: Evidence) -> str | None:
+    chance, size = min(left.shape_change() for left in fit.residuals)
+    if chance > _SHAPE_P:
+        return None
+    return f"the pulse's shape differs from the template's by about {100 * size:.2g}%"
+
+
 _NO_NOISE = 1e-9  # of a channel's power; even 16-bit rounding leaves more than this
 
 
@@ -140,12 +189,23 @@ def _scat_negative(fit: Evidence) -> str | None:
 
 
 _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
+    "interference": _undispersed,
     "dm_edge": _dm_edge,
     "inverted": _inverted,
     "leftover": _leftover,
     "ambiguous": _ambiguous,
     "faint": _faint,
+    "shape": _shape,
     "noiseless": _noiseless,
     "averaged": _averaged,
     "scat_negative": _scat_negative,
+}
+
+# A cause, and the warnings that it would set off with the wrong advice.
+_SYMPTOMS = {
+    "interference": ("dm_edge", "inverted", "leftover", "ambiguous", "faint", "shape"),
+    "inverted": ("leftover", "shape"),
+    "leftover": ("shape",),
+    "noiseless": ("shape",),
+    "averaged": ("shape",),
 }

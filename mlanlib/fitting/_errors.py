@@ -5,8 +5,10 @@ from typing import Any
 import numpy as np
 
 from .. import uncertainty
+from .._arrays import Array
 from ..diagnostics import significance
 from ..likelihood import Evaluation, Likelihood, unexplained
+from ..spectra import Spectra
 
 _SCATTERING_SIGMAS = 3  # a time closer to zero than this is reported as an upper limit
 
@@ -19,10 +21,10 @@ class Peak:
         self.free = [i for i in range(len(top.params)) if i != 1 or not fix_dm]
         self.left = unexplained(likelihood.u, top.explained)
         variance = self.left / (likelihood.nbin // 2 - 1)
-        phases = likelihood.split(likelihood.phases(top.params))
         self.spectra = likelihood.scattered(top.params).bands
-        local = [s.local_noise(phase) for s, phase in zip(self.spectra, phases, strict=True)]
-        for_amplitude, for_phase, dof = np.hstack(local)
+        phases = likelihood.split(likelihood.phases(top.params))
+        aligned = list(map(Spectra.aligned, self.spectra, phases))
+        for_amplitude, for_phase, dof = np.hstack(list(map(_local_noise, self.spectra, aligned)))
 
         # Coloured noise must not pass for a pulse. A poor template looks the same, and few
         # channels could not outweigh that, so for them the allowance is limited.
@@ -36,6 +38,10 @@ class Peak:
         hessians = top.hessians[block]
         self.hessian, self.robust = np.zeros((2, len(top.params), len(top.params)))
         self.hessian[block] = uncertainty.hessian_covariance(hessians)
+        axes = np.eye(len(self.free))
+        if not fix_dm:  # the phase that will be quoted is the one independent of the DM
+            axes[0, 1] = -self.hessian[0, 1] / self.hessian[1, 1]
+        gradients, information = _by_harmonic(likelihood, top, self.spectra, aligned)
         self.robust[block] = uncertainty.robust_covariance(
             hessians,
             top.gradients[:, self.free],
@@ -43,6 +49,8 @@ class Peak:
             top.weights * variance,
             top.weights * for_phase,
             dof,
+            harmonics=(gradients[:, self.free], information[block]),
+            axes=axes,
         )
 
     @property
@@ -54,3 +62,44 @@ class Peak:
     def scattered(self) -> bool:
         """Whether a fitted scattering time is clearly above zero."""
         return bool(self.top.params[2] > _SCATTERING_SIGMAS * self.robust[2, 2] ** 0.5)
+
+
+def _local_noise(band: Spectra, aligned: Array) -> tuple[Array, Array, Array]:
+    """sigma^2 of each channel's residuals in the harmonics that fix its amplitude, the same
+    in those that fix its phase, and the effective number of the latter."""
+    omega2 = band.omega**2
+    a, metric = aligned.real.sum(axis=1) / band.v, band.power @ omega2
+    along = np.einsum("ck,ck->c", aligned.real, band.power)
+    for_amplitude = (band.cross_power - 2 * a * along + a**2 * band.power_squared) / band.v
+    for_phase = 2 * (np.square(aligned.imag) @ omega2) / metric
+    return for_amplitude, for_phase, metric**2 / (np.square(band.power) @ omega2**2)
+
+
+def _by_harmonic(
+    likelihood: Likelihood, top: Evaluation, spectra: Any, aligned: list[Array]
+) -> tuple[Array, Array]:
+    """The gradient (nharm, p) and information (nharm, p, p), summed over channels instead."""
+    size, p = max(z.shape[1] for z in aligned), len(top.params)
+    gradients, information = np.zeros((size, p)), np.zeros((size, p, p))
+    taus = likelihood.taus(top.params) if p > 2 else np.zeros(len(top.weights))
+    columns = (likelihood.jacobian(top.params), top.weights, top.amplitudes, taus)
+    for band, z, jacobian, w, a, tau in zip(
+        spectra, aligned, *map(likelihood.split, columns), strict=True
+    ):
+        omega, n = band.omega, len(band.omega)
+        # The model's fractional change per turn of phase, and per turn of scattering.
+        slopes, scores = [-1j * omega], [-omega * z.imag]
+        if p > 2:
+            slope = -1j * omega / (1 + 1j * np.outer(tau, omega))
+            slope -= np.sum(band.power * slope.real, axis=1, keepdims=True) / band.v[:, None]
+            residuals = z - (z.real.sum(axis=1) / band.v)[:, None] * band.power
+            slopes, scores = [*slopes, slope], [*scores, (slope.conj() * residuals).real]
+        levers = jacobian * a[:, None, None]
+        for i, score in enumerate(scores):
+            weighted = 2 * w[:, None] * levers[:, i]
+            gradients[:n] += score.T @ weighted
+            for j, other in enumerate(slopes):
+                products = (weighted[:, :, None] * levers[:, j, None]).reshape(-1, p * p)
+                metric = band.power * (slopes[i].conj() * other).real
+                information[:n] += (metric.T @ products).reshape(n, p, p)
+    return gradients, information

@@ -18,6 +18,11 @@ from ..likelihood import Evaluation, Likelihood
 _GROUPS = 16
 _RIVAL_SCORE = 0.7  # peaks this high, relative to the best, are worth refining
 _MAX_PEAKS = 5
+_SIGMAS = 5  # how clearly left-over power must show
+_MUCH = 1.5  # times the power that the fit lines up; a poor template leaves less
+_BRIGHT = 200  # a squared S/N, beyond that of noise, that no peak of noise reaches
+_FINEST = 128  # harmonics; a narrower pulse still shows in these
+_RUN = 16  # channels over which the step from one to the next hardly changes
 _BLOCK = 2**20  # grid points worked on at once
 
 
@@ -85,6 +90,7 @@ def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
     """Whether the data hold much more pulse-like power than the maximum ``top`` lines up.
 
     Power in the template's harmonics does not depend on phase, so it shows a pulse at any DM.
+    It shows coloured noise too, so a bright fit is doubted only if `holds_pulse` agrees.
     """
     present = variance = claimed = 0.0
     for band in likelihood.scattered(top.params).bands if top else likelihood.bands:
@@ -93,7 +99,50 @@ def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
         variance += 4 * breadth.sum()
     if top:
         claimed = (likelihood.nbin * top.explained / likelihood.u) @ (top.amplitudes > 0)
-    return bool(present - 5 * variance**0.5 > 1.5 * claimed)
+    if present - _SIGMAS * variance**0.5 <= _MUCH * claimed:
+        return False
+    colour = 1 + 2 * present / variance
+    if top is None or claimed / colour < len(top.weights) + _BRIGHT:
+        return True
+    return holds_pulse(likelihood, top)
+
+
+def holds_pulse(likelihood: Likelihood, top: Evaluation) -> bool:
+    """Whether the residuals at ``top`` hold a pulse, and not merely coloured noise.
+
+    A bright pulse stands out in each channel, and a faint one repeats from channel to channel.
+    """
+    likelihood = likelihood.scattered(top.params)
+    columns = likelihood.split(likelihood.phases(top.params)), likelihood.split(likelihood.slopes)
+    for band, phases, slopes in zip(likelihood.bands, *columns, strict=True):
+        left = band.aligned(phases)
+        amplitudes = np.maximum(left.real.sum(axis=1), 0) / band.v
+        left = (left - amplitudes[:, None] * band.power)[np.argsort(slopes), :_FINEST]
+        left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
+        if _stands_out(left) or _repeats(left):
+            return True
+    return False
+
+
+def _stands_out(left: Array) -> bool:
+    """Whether each row peaks higher than it does with its harmonics' phases scrambled."""
+    scrambled = left * np.exp(2j * np.pi * np.random.default_rng(0).random(left.shape))
+    size = 4 * left.shape[1]
+    actual, chance = (fft.ifft(z, size).real.max(axis=1) for z in (left, scrambled))
+    # The highest peak of noise scatters by about a sixth of its height.
+    return bool(actual.mean() / chance.mean() - 1 > max(0.2, _SIGMAS / 6 * (2 / len(left)) ** 0.5))
+
+
+def _repeats(left: Array) -> bool:
+    """Whether much of each row is in the next, moved by a step that changes only slowly."""
+    products = left[1:] * left[:-1].conj()
+    starts = np.arange(0, len(products), _RUN)
+    if not len(starts):
+        return False
+    chance = np.add.reduceat(np.abs(products) ** 2, starts)
+    excess = np.sum(np.abs(np.add.reduceat(products, starts)) ** 2 - chance)
+    # A pulse that doubles the power makes a quarter of each product's square coherent.
+    return bool(excess > max(_SIGMAS * np.linalg.norm(chance), 0.02 * _RUN * chance.sum()))
 
 
 def _subbands(

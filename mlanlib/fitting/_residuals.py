@@ -1,0 +1,78 @@
+"""A band's residuals in its lowest harmonics, and the change of shape that they hold."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from .._arrays import Array
+from ..dispersion import phasors
+from ._prepare import Band
+
+_HARMONICS = 64  # a change of shape that matters to a TOA shows in these
+_TAIL = 1e-4  # of the template's power; the harmonics that hold it are left out
+_STRONG = 0.02  # harmonics with this much of the strongest one's power count equally
+
+
+class Residuals(NamedTuple):
+    """Harmonics (nchan, nharm), lined up by the fit. White noise has unit power in each."""
+
+    residuals: Array
+    model: Array
+    snrs: Array
+    """The root of each channel's summed power in the model, with its amplitude's sign."""
+
+    @classmethod
+    def of(cls, band: Band, phases: Array, taus: Array | None = None) -> "Residuals":
+        """At the channels' ``phases`` and, if they were fitted, scattering times."""
+        p, spectra = band.portrait, band.spectra
+        shares = np.cumsum((1 / spectra.v) @ spectra.power)
+        n = min(int(np.searchsorted(shares, (1 - _TAIL) * shares[-1])) + 1, _HARMONICS)
+        conjugate = band.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :n]
+        conjugate = conjugate if band.used.all() else conjugate[band.used]
+        # The data's harmonics, from their products with the template's.
+        data = spectra.cross[:, :n] * phasors(phases, n)
+        shape = conjugate.conj()
+        data *= shape / (spectra.power[:, :n] + 1e-300)
+        if taus is not None:
+            held = 0 if spectra.held is None else np.outer(spectra.held, spectra.omega[:n])
+            shape *= (1 + 1j * held) / (1 + 1j * np.outer(taus, spectra.omega[:n]))
+        v, w = _row_products(shape, shape) + 1e-300, _row_products(data, shape)
+        noise = np.sqrt(np.maximum(spectra.u - w**2 / v, 1e-13 * spectra.u) / (p.nbin // 2))
+        shape *= (w / v / noise)[:, None]
+        data *= (1 / noise)[:, None]
+        return cls(data - shape, shape, w / np.sqrt(v) / noise)
+
+    def shape_change(self) -> tuple[float, float]:
+        """The chance that noise alone leaves so much in the summed residual profile, and that
+        profile's size as a fraction of the pulse's.
+
+        Each harmonic's noise comes from how the channels differ, so it may have any colour.
+        """
+        nchan, norm = len(self.snrs), np.linalg.norm(self.snrs)
+        pulse, summed = self.snrs @ self.model / norm, self.snrs @ self.residuals / norm
+        power = np.abs(pulse) ** 2
+        weights = power / (power + _STRONG * power.max())
+        if nchan < 2 or len(power) < 2:
+            return 1.0, 0.0
+        total = _row_products(self.residuals.T, self.residuals.T)
+        noise = np.maximum(total - np.abs(summed) ** 2, 1e-12 * total + 1e-300) / (nchan - 1)
+        # Faint channels are weighted by their own noise, which leaves its colour in the sum.
+        noise *= 1 + noise * power * (nchan / 2 / norm**2) ** 2
+        # A pulse that is only brighter has not changed its shape.
+        summed -= pulse * (
+            weights / noise @ (summed * pulse.conj()).real / (weights / noise @ power)
+        )
+        ratios = np.abs(summed) ** 2 / noise
+        # Each follows Fisher's F; this makes it exponential, and their sum nearly a gamma.
+        score = weights @ np.log1p(ratios / (nchan - 1)) * (nchan - 1)
+        scale = weights @ weights / weights.sum()
+        chance = special.gammaincc(weights.sum() / scale, score / scale)
+        return float(chance), float(np.sqrt(max((ratios - 1) @ noise, 0) / power.sum()))
+
+
+def _row_products(one: Array, other: Array) -> Array:
+    """The real part of each row's inner product."""
+    return np.einsum("ck,ck->c", one.real, other.real) + np.einsum(
+        "ck,ck->c", one.imag, other.imag
+    )
