@@ -59,7 +59,7 @@ KINDS = {
     ),
     "shape": Kind(
         "The pulse's shape differs from the template's across the band, which biases the TOA.",
-        "use --errors robust, and let mlan template learn the changes from many observations",
+        "use --errors robust, and try --fit_scat or a template built from many observations",
     ),
     "noiseless": Kind(
         "The data equal the template, so the errors mean nothing.",

@@ -46,11 +46,11 @@ def doubts(fit: Evidence) -> list[Doubt]:
 
 
 _FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
-_HARMFUL = 2  # interference that multiplies a variance by less than this is only noise
+_SAFE = 20  # a significance that interference too weak to show in the residuals cannot fake
 
 
 def _undispersed(fit: Evidence) -> str | None:
-    """Whether the fit has followed interference, or has left enough of it to be moved."""
+    """Whether the fit has followed interference, is outshone by it, or was moved by it."""
     peak, own = fit.peak, fit.bands[0].portrait.dm
     if abs(own) < _interference.LEAST_DM:
         return None
@@ -58,13 +58,14 @@ def _undispersed(fit: Evidence) -> str | None:
     astray = abs(dm - own) > _FAR * error
     if astray and abs(dm) < _interference.NEAR_ZERO * abs(own):
         return _interference.finding(own)
-    harmed = astray or np.any(peak.robust.diagonal() > _HARMFUL * peak.hessian.diagonal())
+    doubtful = astray or peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
     for band, left in zip(fit.bands, fit.residuals, strict=True):
         slopes = band.portrait.slopes[band.used]
-        # It need not have done visible harm if it outshines the pulse.
-        spectrum = left.residuals if harmed else left.residuals + left.model
-        if _interference.lines_up_at_zero(spectrum, slopes, dm * slopes, own):
+        present = _interference.lines_up_at_zero(left.residuals, slopes, dm * slopes, own)
+        if present and (_shape(fit) or left.moved_by_shared(dm * slopes) > 1):
             return _interference.finding(own)
+        if (present or doubtful) and (found := _interference.undispersed(band.portrait)):
+            return found
     return None
 
 
@@ -150,11 +151,14 @@ def _has_shoulder(fit: Evidence) -> bool:
 
 
 _SHAPE_P = 1e-4  # well under 1% of steady pulses, even if the noise is not quite as modelled
+_SLIGHT = 0.005  # averaging bins changes a pulse by this much, and does not move it
+_HARMFUL = 2  # a slighter change is still reported if it multiplies a variance by this
 
 
 def _shape(fit: Evidence) -> str | None:
     chance, size = min(left.shape_change() for left in fit.residuals)
-    if chance > _SHAPE_P:
+    harmful = np.any(fit.peak.robust.diagonal() > _HARMFUL * fit.peak.hessian.diagonal())
+    if chance > _SHAPE_P or (size < _SLIGHT and not harmful):
         return None
     return f"the pulse's shape differs from the template's by about {100 * size:.2g}%"
 
@@ -203,7 +207,7 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
 
 # A cause, and the warnings that it would set off with the wrong advice.
 _SYMPTOMS = {
-    "interference": ("dm_edge", "inverted", "leftover", "ambiguous", "faint", "shape"),
+    "interference": ("dm_edge", "inverted", "leftover", "shape"),
     "inverted": ("leftover", "shape"),
     "leftover": ("shape",),
     "noiseless": ("shape",),

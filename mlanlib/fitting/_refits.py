@@ -9,7 +9,7 @@ from scipy import special
 from .._arrays import Array
 from ..diagnostics import whiteness
 from ..dispersion import channel_phases, wrap
-from ..doubts import Doubt
+from ..doubts import Doubt, kinds_of
 from ..errors import MlanError
 from ..measurement import BandFit, Measurement
 from ..uncertainty import move_covariance
@@ -35,7 +35,8 @@ def without_nonwhite(
         dropped = tuple(sorted([*result.nonwhite, *freqs]))
         if 2 * len(dropped) > first.used.sum():
             doubt = Doubt("nonwhite", "most channels' residuals are not white, so all were kept")
-            return replace(first, warnings=(*first.warnings, doubt)), bands
+            others = [w for w in first.warnings if kinds_of([w]) != ("shape",)]  # the same cause
+            return replace(first, warnings=(*others, doubt)), bands
         portraits = [replace(p, weights=np.where(bad, 0, p.weights)) for p, bad in flags]
         kept = prepare(portraits, [band.template for band in bands], options)
         result = replace(fit(kept, options), nonwhite=dropped)

@@ -12,6 +12,7 @@ from ._prepare import Band
 _HARMONICS = 64  # a change of shape that matters to a TOA shows in these
 _TAIL = 1e-4  # of the template's power; the harmonics that hold it are left out
 _STRONG = 0.02  # harmonics with this much of the strongest one's power count equally
+_QUIETEST = 0.5  # of white noise; a few channels can agree far better than this by chance
 
 
 class Residuals(NamedTuple):
@@ -56,7 +57,7 @@ class Residuals(NamedTuple):
         if nchan < 2 or len(power) < 2:
             return 1.0, 0.0
         total = _row_products(self.residuals.T, self.residuals.T)
-        noise = np.maximum(total - np.abs(summed) ** 2, 1e-12 * total + 1e-300) / (nchan - 1)
+        noise = np.maximum((total - np.abs(summed) ** 2) / (nchan - 1), _QUIETEST)
         # Faint channels are weighted by their own noise, which leaves its colour in the sum.
         noise *= 1 + noise * power * (nchan / 2 / norm**2) ** 2
         # A pulse that is only brighter has not changed its shape.
@@ -69,6 +70,17 @@ class Residuals(NamedTuple):
         scale = weights @ weights / weights.sum()
         chance = special.gammaincc(weights.sum() / scale, score / scale)
         return float(chance), float(np.sqrt(max((ratios - 1) @ noise, 0) / power.sum()))
+
+    def moved_by_shared(self, sweep: Array) -> float:
+        """By how many errors phase and DM are moved by what the channels' residuals share
+        when ``sweep`` (nchan,) turns of dispersion are put back."""
+        turned = phasors(-sweep, self.model.shape[1])
+        shared = np.mean(self.residuals * turned, axis=0) * turned.conj()
+        slope = 1j * np.arange(1, self.model.shape[1] + 1) * self.model
+        levers = np.array([np.ones(len(sweep)), sweep])
+        gradient = levers @ _row_products(shared, slope)
+        information = levers * _row_products(slope, slope) @ levers.T
+        return float(np.sqrt(2 * abs(gradient @ np.linalg.pinv(information) @ gradient)))
 
 
 def _row_products(one: Array, other: Array) -> Array:

@@ -12,6 +12,7 @@ from ..measurement import BandFit, Measurement, Scattering
 from ._errors import Peak
 from ._options import FitOptions
 from ._prepare import Band
+from ._shapes import shape_amplitudes
 
 
 def describe(
@@ -43,6 +44,7 @@ def describe(
     _, weights, _ = channel_terms(
         "standard", top.explained, likelihood.u, nbin, likelihood.top_variance
     )
+    fits = _band_fits(bands, likelihood, top)
     return Measurement(
         phase=float(wrap(channel_phases(top.params[0], top.params[1], ref_freq, period, pivot))),
         dm=float(top.params[1]),
@@ -56,7 +58,8 @@ def describe(
         log_likelihood=top.value,
         method=options.method,
         errors=options.errors,
-        bands=_band_fits(bands, likelihood, top),
+        bands=fits,
+        shapes=shape_amplitudes(fits),
         scattering=scattering,
         warnings=tuple(notes),
     )
