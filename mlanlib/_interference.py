@@ -43,11 +43,10 @@ def lines_up_at_zero(spectrum: Array, slopes: Array, shifts: Array, dm: float) -
         turned = phasors(trial * slopes - shifts, spectrum.shape[1])
         return float(total_power(np.einsum("ck,ck->k", spectrum, turned)))
 
-    if (gain := power(0.0) - power(dm)) <= 0:
-        return False
     # Whatever the noise's colour, a harmonic of the sum scatters by its own mean power.
-    noise = np.sqrt(2) * np.linalg.norm(np.sum(np.abs(spectrum) ** 2, axis=0))
-    if gain < _SIGMAS * noise:
+    chance = total_power(np.ascontiguousarray(spectrum.T))
+    least = power(0.0) - _SIGMAS * np.sqrt(2 * chance @ chance)
+    if least <= chance.sum() or least <= power(dm):
         return False
     # A pulse whose header has the wrong DM would line up better still somewhere else.
     return bool(abs(max(_TRIAL_DMS, key=lambda x: power(x * dm))) < NEAR_ZERO)

@@ -1,5 +1,7 @@
 """Covariances of the fitted parameters, and the frequency at which they are diagonal."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from ._arrays import Array
@@ -33,9 +35,9 @@ def sandwich_covariance(hessians: Array, gradients: Array, information: Array) -
     `mlanlib.likelihood.Evaluation` at the maximum. The fit pulls each channel's gradient
     toward zero, so its square is divided by one minus the channel's leverage.
     """
-    bread = hessian_covariance(hessians)
-    leverages = _leverages(information, bread)[1].mean(axis=1)
-    steps = gradients @ bread / np.sqrt(1 - leverages)[:, None]
+    bread, inverse = hessian_covariance(hessians), hessian_covariance(-information)
+    channels = _Groups.of(gradients, information, bread, inverse)
+    steps = channels.steps / np.sqrt(1 - channels.leverages)
     return steps.T @ steps
 
 
@@ -68,43 +70,53 @@ def robust_covariance(
         axes: Rows are the combinations of parameters whose errors will be quoted, (p, p).
     """
     axes = np.eye(gradients.shape[1]) if axes is None else axes
-    bread = axes @ hessian_covariance(hessians)
+    bread, inverse = axes @ hessian_covariance(hessians), hessian_covariance(-information)
+    channels = _Groups.of(gradients, information, bread, inverse)
 
     # The cells: white noise, as far as the timing harmonics do not show another level.
-    shares, leverages = _leverages(information, bread)
-    shares = shares.mean(axis=1) * white / (shares.mean(axis=1) @ white)
-    absorbed = min(shares @ (leverages.mean(axis=1) / dof), _ALL)
+    shares = channels.shares.sum(axis=1) * white
+    shares /= shares.sum()
+    absorbed = min(np.mean(shares / dof @ channels.leverages), _ALL)
     noise = 2 * shares**2 @ (1 / dof) / (1 - absorbed)
     colour = shares @ (coloured / white) / (1 - absorbed)
     measured = coloured / (1 - absorbed) * (1 + noise)  # 1 + noise as in Student's t
     levels = white + _trust(colour - 1, noise) * (measured - white)
     cells = bread @ np.einsum("c,cij->ij", levels, information) @ bread.T
 
-    gains = np.ones(len(cells))
-    for sums, parts in filter(None, [(gradients, information), harmonics]):
-        gains += _excess(sums, parts, bread, cells.diagonal())
+    gains = 1 + channels.excess(cells.diagonal())
+    if harmonics is not None:
+        gains += _Groups.of(*harmonics, bread, inverse).excess(cells.diagonal())
     back = np.linalg.inv(axes) * np.sqrt(gains)
     return back @ cells @ back.T
 
 
-def _excess(gradients: Array, information: Array, bread: Array, expected: Array) -> Array:
-    """By what fraction the sandwich over some groups of cells exceeds ``expected``, (p,)."""
-    shares, leverages = _leverages(information, bread)
-    ratio = np.sum((gradients @ bread.T) ** 2 / (1 - leverages), axis=0) / expected
-    noise = 2 * np.sum(shares**2, axis=0) / (1 - np.sum(shares * leverages, axis=0))
-    excess = np.maximum(ratio - 1, 0)
-    # Student's t again, twice over: misfit gathers in fewer groups than noise does.
-    return _trust(excess, noise) * excess * (1 + 2 * noise)
+class _Groups(NamedTuple):
+    """The gradient's cells, summed by channel or by harmonic. Arrays have shape (n, p)."""
 
+    steps: Array
+    """How far each group pulls each parameter."""
+    shares: Array
+    """Its share of that parameter's variance, in white noise."""
+    leverages: Array
+    """The fraction of that which the fit absorbs."""
 
-def _leverages(information: Array, bread: Array) -> tuple[Array, Array]:
-    """Each group's share of each parameter's variance, and how much of that the fit absorbs."""
-    rows = np.tensordot(information, bread.T, 1)
-    variances = np.einsum("gip,pi->gp", rows, bread)
-    inverse = hessian_covariance(-information)
-    absorbed = np.einsum("gip,gpi->gp", rows, np.tensordot(rows, inverse, (1, 0)))
-    leverages = np.clip(absorbed / (np.abs(variances) + 1e-300), 0, _ALL)
-    return variances / variances.sum(axis=0), leverages
+    @classmethod
+    def of(cls, gradients: Array, information: Array, bread: Array, inverse: Array) -> "_Groups":
+        """``bread`` turns a gradient into a step; ``inverse`` is that of all the information."""
+        n, p = gradients.shape
+        rows = (bread @ information.reshape(n * p, p).T).reshape(p, n, p)
+        variances = (rows @ bread[:, :, None])[..., 0].T
+        absorbed = ((rows @ inverse * rows) @ np.ones(p)).T
+        leverages = np.minimum(absorbed / (np.abs(variances) + 1e-300), _ALL)
+        return cls(gradients @ bread.T, variances / variances.sum(axis=0), leverages)
+
+    def excess(self, expected: Array) -> Array:
+        """By what fraction their sandwich is believed to exceed the ``expected`` variances."""
+        steps, shares, leverages = self
+        excess = np.maximum((steps**2 / (1 - leverages)).sum(axis=0) / expected - 1, 0)
+        noise = 2 * (shares**2).sum(axis=0) / (1 - (shares * leverages).sum(axis=0))
+        # Student's t again, twice over: misfit gathers in fewer groups than noise does.
+        return _trust(excess, noise) * excess * (1 + 2 * noise)
 
 
 def _trust(excess: Array | float, noise: Array) -> Array:
@@ -131,6 +143,11 @@ def move_covariance(covariance: Array, period: float, old: float, new: float) ->
 
 def positive_inverse(matrix: Array) -> Array | None:
     """The inverse of a positive-definite matrix in any units; None for any other matrix."""
+    if matrix.shape == (2, 2):  # the usual case, where a library call costs more than the sums
+        (a, b), (_, d) = matrix.tolist()
+        if not (0 < a < np.inf and 0 < d < np.inf and (b / a) * (b / d) < 1 - 2e-14):
+            return None
+        return np.array([[1 / a, -b / a / d], [-b / a / d, 1 / d]]) / (1 - (b / a) * (b / d))
     diagonal = matrix.diagonal()
     if not (diagonal.min() > 0 and np.isfinite(matrix).all()):
         return None

@@ -55,14 +55,15 @@ def _undispersed(fit: Evidence) -> str | None:
     if abs(own) < _interference.LEAST_DM:
         return None
     dm, error = peak.top.params[1], peak.hessian[1, 1] ** 0.5
-    astray = abs(dm - own) > _FAR * error
-    if astray and abs(dm) < _interference.NEAR_ZERO * abs(own):
+    near = _interference.NEAR_ZERO * abs(own)
+    astray = abs(dm - own) > max(_FAR * error, near)
+    if astray and abs(dm) < near:
         return _interference.finding(own)
     doubtful = astray or peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
     for band, left in zip(fit.bands, fit.residuals, strict=True):
         slopes = band.portrait.slopes[band.used]
         present = _interference.lines_up_at_zero(left.residuals, slopes, dm * slopes, own)
-        if present and (_shape(fit) or left.moved_by_shared(dm * slopes) > 1):
+        if present and (_shape(fit) or _leftover(fit) or left.moved_by_shared(dm * slopes) > 1):
             return _interference.finding(own)
         if (present or doubtful) and (found := _interference.undispersed(band.portrait)):
             return found
@@ -207,7 +208,7 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
 
 # A cause, and the warnings that it would set off with the wrong advice.
 _SYMPTOMS = {
-    "interference": ("dm_edge", "inverted", "leftover", "shape"),
+    "interference": ("dm_edge", "inverted", "leftover", "ambiguous", "faint", "shape"),
     "inverted": ("leftover", "shape"),
     "leftover": ("shape",),
     "noiseless": ("shape",),

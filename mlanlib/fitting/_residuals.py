@@ -7,10 +7,11 @@ from scipy import special
 
 from .._arrays import Array
 from ..dispersion import phasors
+from ..spectra import total_power
 from ._prepare import Band
 
 _HARMONICS = 64  # a change of shape that matters to a TOA shows in these
-_TAIL = 1e-4  # of the template's power; the harmonics that hold it are left out
+_TAIL = 1e-3  # of the template's power; the harmonics that hold it are left out
 _STRONG = 0.02  # harmonics with this much of the strongest one's power count equally
 _QUIETEST = 0.5  # of white noise; a few channels can agree far better than this by chance
 
@@ -32,9 +33,10 @@ class Residuals(NamedTuple):
         conjugate = band.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :n]
         conjugate = conjugate if band.used.all() else conjugate[band.used]
         # The data's harmonics, from their products with the template's.
-        data = spectra.cross[:, :n] * phasors(phases, n)
-        shape = conjugate.conj()
-        data *= shape / (spectra.power[:, :n] + 1e-300)
+        data, shape = phasors(phases, n), conjugate.conj()
+        data *= spectra.cross[:, :n]
+        data *= shape
+        data *= 1 / (spectra.power[:, :n] + 1e-300)
         if taus is not None:
             held = 0 if spectra.held is None else np.outer(spectra.held, spectra.omega[:n])
             shape *= (1 + 1j * held) / (1 + 1j * np.outer(taus, spectra.omega[:n]))
@@ -56,7 +58,7 @@ class Residuals(NamedTuple):
         weights = power / (power + _STRONG * power.max())
         if nchan < 2 or len(power) < 2:
             return 1.0, 0.0
-        total = _row_products(self.residuals.T, self.residuals.T)
+        total = total_power(np.ascontiguousarray(self.residuals.T))
         noise = np.maximum((total - np.abs(summed) ** 2) / (nchan - 1), _QUIETEST)
         # Faint channels are weighted by their own noise, which leaves its colour in the sum.
         noise *= 1 + noise * power * (nchan / 2 / norm**2) ** 2
@@ -85,6 +87,6 @@ class Residuals(NamedTuple):
 
 def _row_products(one: Array, other: Array) -> Array:
     """The real part of each row's inner product."""
-    return np.einsum("ck,ck->c", one.real, other.real) + np.einsum(
-        "ck,ck->c", one.imag, other.imag
-    )
+    parts = (np.ascontiguousarray(z.T).view(float) for z in (one, other))
+    products = np.einsum("kc,kc->c", *parts)
+    return products[::2] + products[1::2]
