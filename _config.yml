@@ -23,10 +23,11 @@ sphinx:
   extra_extensions: [sphinx.ext.autodoc, sphinx.ext.napoleon]
   local_extensions:
     mlan_site: book/_ext
+    mlan_links: book/_ext
   config:
     autodoc_default_options: { members: true, member-order: bysource }
     autodoc_typehints: none
-    default_role: code
+    default_role: py:obj
     html_show_sourcelink: false
     html_static_path: [book/_static]
     html_css_files: [book.css]

@@ -40,5 +40,6 @@ parts:
       - file: book/equations
       - file: book/misprints
       - file: book/data
+      - file: book/glossary
       - file: book/bibliography
       - file: book/contributing

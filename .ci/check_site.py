@@ -1,40 +1,69 @@
-"""Check the built site: its links, its text, and its mathematics in a real browser.
+"""Check the book: its cells, and the built site's links, text, layout and mathematics.
 
 Usage: check_site.py HTML_FOLDER MATHJAX_FOLDER. The site is changed to use that MathJax.
 """
 
-import os
+import json
 import re
-import shutil
-import subprocess
 import sys
-import tempfile
+from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import unquote
 
-site, mathjax = (Path(word).absolute() for word in sys.argv[1:])
-browser = shutil.which("chromium") or shutil.which("google-chrome") or "chromium"
-flags = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
-flags += " --disable-component-update --disable-sync --virtual-time-budget=20000 --dump-dom"
-if hasattr(os, "geteuid") and os.geteuid() == 0:
-    flags += " --no-sandbox"  # Chromium will not start as root otherwise
+ROOT = Path(__file__).absolute().parents[1]
+sys.path.insert(0, str(ROOT / "tests"))
+from browser import ask  # noqa: E402
 
-faults, formulas = [], 0
-for page in sorted(site.glob("book/*.html")):
+MOST_LINES, MOST_COLUMNS = 20, 76
+DESKTOP, PHONE = 1200, 500  # the narrowest with both side bars; the least that Chromium allows
+
+LOOK = """
+await window.MathJax?.startup?.promise;
+const all = (selector) => [...document.querySelectorAll(selector)];
+const shown = all("article .highlight pre").filter((n) => !n.closest("details, .cell_output"));
+return {
+  drawn: all("mjx-container").length,
+  wrong: all('mjx-merror, [mathcolor="red"]').length,
+  scrolls: shown.filter((n) => n.scrollWidth > n.clientWidth + 1).map((n) => n.innerText),
+  spills: document.documentElement.scrollWidth > innerWidth,
+};
+"""
+
+
+def cell_faults(notebook: Path) -> Iterator[str]:
+    for cell in json.loads(notebook.read_bytes())["cells"]:
+        lines, tags = "".join(cell["source"]).splitlines(), cell["metadata"].get("tags", [])
+        if cell["cell_type"] != "code" or not lines:
+            continue
+        shown = not {"hide-input", "hide-cell", "remove-input", "remove-cell"} & set(tags)
+        if shown and (len(lines) > MOST_LINES or max(map(len, lines)) > MOST_COLUMNS):
+            yield f"the cell {lines[0]!r} is over {MOST_LINES} lines or {MOST_COLUMNS} columns"
+        drawn = any("image/png" in output.get("data", {}) for output in cell["outputs"])
+        if drawn and "caption" not in cell["metadata"].get("mystnb", {}).get("figure", {}):
+            yield f"the figure of the cell {lines[0]!r} has no caption"
+
+
+def page_faults(page: Path, mathjax: Path) -> Iterator[str]:
     html = re.sub(r'https://[^"]*/mathjax@3[^/]*', mathjax.as_uri(), page.read_text())
     page.write_text(html)
     for link in re.findall(r'(?:href|src)="([^"#?:]+)["#?]', html):
         if not (page.parent / unquote(link)).exists():
-            faults.append(f"{page.name}: broken link {link}")
+            yield f"broken link {link}"
     if re.search(r'class="output stderr|site-packages|Traceback', html):
-        faults.append(f"{page.name}: a stray warning or path")
-    if expected := html.count('class="math notranslate'):
-        with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as profile:
-            command = [browser, *flags.split(), f"--user-data-dir={profile}", page.as_uri()]
-            dom = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-        drawn = dom.count("<mjx-container")
-        formulas += drawn
-        if drawn < expected or "<mjx-merror" in dom or 'mathcolor="red"' in dom:
-            faults.append(f"{page.name}: {drawn} of {expected} formulas drawn, or some are wrong")
-print(*faults, f"{formulas} formulas drawn", sep="\n")
-sys.exit(bool(faults) or not formulas)
+        yield "a stray warning or path"
+    seen, expected = ask(page, LOOK, DESKTOP), html.count('class="math notranslate')
+    if seen["drawn"] < expected or seen["wrong"]:
+        yield f"{seen['drawn']} of {expected} formulas drawn, and {seen['wrong']} wrong"
+    for code in seen["scrolls"]:
+        yield f"code scrolls sideways: {max(code.splitlines(), key=len)}"
+    if seen["spills"] or ask(page, LOOK, PHONE)["spills"]:
+        yield "the page is wider than the screen"
+
+
+if __name__ == "__main__":
+    site, mathjax = (Path(word).absolute() for word in sys.argv[1:])
+    pages, notebooks = sorted(site.glob("book/**/*.html")), sorted(ROOT.glob("book/*.ipynb"))
+    faults = [f"{path.name}: {fault}" for path in notebooks for fault in cell_faults(path)]
+    faults += [f"{path.name}: {fault}" for path in pages for fault in page_faults(path, mathjax)]
+    print(*faults, f"{len(pages)} pages and {len(notebooks)} notebooks checked", sep="\n")
+    sys.exit(bool(faults) or not pages)

@@ -7,12 +7,12 @@ jobs:
     runs-on: ubuntu-latest
     timeout-minutes: 60
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
           cache: pip
-      - uses: actions/cache@v4
+      - uses: actions/cache@v6
         with:
           path: ~/.cache/mlanlib
           key: data-${{ hashFiles('mlanlib/sources.tsv') }}
@@ -22,3 +22,13 @@ jobs:
           python -c "from mlanlib import datasets as d; [d.fetch(name) for name in d.SOURCES]"
           echo "MLANLIB_DATA=$HOME/.cache/mlanlib" >> "$GITHUB_ENV"
       - run: bash .ci/run
+  newest-python:
+    runs-on: ubuntu-latest
+    timeout-minutes: 20
+    steps:
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
+        with:
+          python-version: "3.14" # the newest for which every dependency has a wheel
+          cache: pip
+      - run: python3 -m venv .venv && .venv/bin/pip install -e ".[dev]" && .venv/bin/pytest

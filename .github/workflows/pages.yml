@@ -14,8 +14,8 @@ jobs:
       name: github-pages
       url: ${{ steps.deploy.outputs.page_url }}
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v7
+      - uses: actions/setup-python@v7
         with:
           python-version: "3.11"
           cache: pip
@@ -24,8 +24,8 @@ jobs:
         run: |
           sed -i "s|^  url: \"\"|  url: \"$GITHUB_SERVER_URL/$GITHUB_REPOSITORY\"|" _config.yml
       - run: jupyter-book build . -W -n --keep-going
-      - uses: actions/upload-pages-artifact@v3
+      - uses: actions/upload-pages-artifact@v5
         with:
           path: _build/html
       - id: deploy
-        uses: actions/deploy-pages@v4
+        uses: actions/deploy-pages@v5

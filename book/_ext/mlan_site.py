@@ -23,7 +23,7 @@ class CommandHelp(Directive):
     def run(self) -> list[nodes.Node]:
         text = io.StringIO()
         with (
-            patch.dict(os.environ, COLUMNS="80", NO_COLOR="1"),
+            patch.dict(os.environ, COLUMNS="76", NO_COLOR="1"),
             contextlib.redirect_stdout(text),
             contextlib.suppress(SystemExit),
         ):

@@ -122,3 +122,8 @@ def test_the_stored_samples_open():
     assert posterior.summary()["efac"] == pytest.approx(
         {"median": 3.08721226968, "low": 2.69386832862, "high": 3.49807735762}
     )
+
+
+def test_the_citation_names_this_version():
+    citation = (Path(__file__).parents[2] / "CITATION.cff").read_text(encoding="utf-8")
+    assert f"\nversion: {mlanlib.__version__}\n" in citation
