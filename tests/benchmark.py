@@ -1,11 +1,10 @@
 """The figures of the book's performance page. It is not a test: run it on an idle machine.
 
-python tests/benchmark.py [fit] [process] [scale] [large] [noise] [--plot FILE]
+python tests/benchmark.py [fit] [adaptive] [template] [process] [scale] [large] [noise] [--plot FILE]
 """
 
 import argparse
 import os
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -38,11 +37,14 @@ def command(*words):
     return f"{time.perf_counter() - start:.1f} s, {int(peak) / 1024:.0f} MB"
 
 
-def one_fit(nchan, nbin):
+def one_fit(nchan, nbin, **options):
     freqs, template = np.linspace(1100, 1900, nchan), simulate.gaussian_template(0.01)
     data = helpers.simulated(300, freqs, nbin, template).data
-    whole = fastest(lambda: mlanlib.measure(mlanlib.Portrait(data, freqs, 0.01), template))
-    return whole * 1e3, fastest(lambda: fft.rfft(data)) * 1e3
+
+    def whole():
+        mlanlib.measure(mlanlib.Portrait(data, freqs, 0.01), template, **options)
+
+    return fastest(whole) * 1e3, fastest(lambda: fft.rfft(data)) * 1e3
 
 
 def fit():
@@ -72,6 +74,18 @@ def fit():
         plt.savefig(args.plot)
 
 
+def adaptive():
+    for size in (256, 1024), (1024, 2048):
+        plain, cost = (one_fit(*size, method=method)[0] for method in ("mlan", "adaptive"))
+        print(f"{size}, adaptive: {cost:.2f} ms, {cost / plain:.1f} plain fits")
+
+
+def template():
+    portrait = helpers.simulated(1000, np.linspace(500, 1000, 128), 2048)
+    cost = min(timeit.repeat(lambda: mlanlib.build_template([portrait]), number=1, repeat=3))
+    print(f"a template from 128 x 2048: {cost:.2f} s")
+
+
 def process():
     for band in (3, 5):
         paths, template = datasets.j1909_archives(band)
@@ -79,11 +93,18 @@ def process():
 
 
 def scale():
-    path = helpers.archive(".", freqs=np.linspace(500, 1000, 128), nbin=512)
-    names = [shutil.copy(path, f"{i}.ar") for i in range(1000)]
+    options = {"freqs": np.linspace(500, 1000, 128), "nbin": 512}
+    names = [
+        helpers.archive(".", f"{i}.ar", mlanlib.Epoch(59000 + i), seed=i, **options)
+        for i in range(1000)
+    ]
     for number, jobs in ((1, 1), (100, 1), (1000, 1), (1000, 2)):
         cost = command("toas", *names[:number], "-m", "t.gmodel", "--jobs", jobs)
         print(f"{number} archives, {jobs} jobs: {cost}")
+    for jobs in (1, 2):
+        cost = command("toas", *names, "-m", "t.gmodel", "--jobs", jobs, "--report", "r.html")
+        size = os.path.getsize("r.html") / 1e6
+        print(f"1000 archives, {jobs} jobs, --report: {cost}; the page has {size:.1f} MB")
 
 
 def large():
@@ -116,7 +137,9 @@ def noise():
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (fit, process, scale, large, noise)}
+    parts = {
+        part.__name__: part for part in (fit, adaptive, template, process, scale, large, noise)
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts))
     parser.add_argument("--plot", type=os.path.abspath)

@@ -13,7 +13,7 @@ FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics",
     "portrait template measurement observation",
-    "fitting posterior simulate alignment spline_model",
+    "fitting posterior simulate alignment spline_model smoothing _interference",
     "io toas batch datasets",
     "__init__",
     "timing",
