@@ -31,6 +31,8 @@ sphinx:
     html_show_sourcelink: false
     html_static_path: [book/_static]
     html_css_files: [book.css]
-    myst_heading_anchors: 2
+    myst_heading_anchors: 3
+    nb_code_prompt_show: Show the code
+    nb_code_prompt_hide: Hide the code
     napoleon_numpy_docstring: false
     toc_object_entries_show_parents: hide

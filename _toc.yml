@@ -35,6 +35,14 @@ parts:
     chapters:
       - file: book/command-line
       - file: book/api
+        sections:
+          - file: book/api/measuring
+          - file: book/api/toas
+          - file: book/api/templates
+          - file: book/api/archives
+          - file: book/api/timing
+          - file: book/api/figures
+          - file: book/api/likelihood
       - file: book/conventions
       - file: book/performance
       - file: book/equations

@@ -1,6 +1,6 @@
 """The figures of the book's performance page. It is not a test: run it on an idle machine.
 
-python tests/benchmark.py [fit] [adaptive] [template] [process] [scale] [large] [noise] [--plot FILE]
+python tests/benchmark.py [PART ...] [--plot FILE]
 """
 
 import argparse
@@ -141,7 +141,7 @@ if __name__ == "__main__":
         part.__name__: part for part in (fit, adaptive, template, process, scale, large, noise)
     }
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
     parser.add_argument("--plot", type=os.path.abspath)
     args = parser.parse_args()
     if "MLANLIB_DATA" in os.environ:
