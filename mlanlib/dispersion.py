@@ -65,8 +65,9 @@ def resample(profiles: Array, nbin: int) -> Array:
         return profiles
     spectrum = fft.rfft(profiles, norm="forward")[..., : nbin // 2 + 1]
     # A Nyquist term stands for both signs of its frequency; other terms for one.
+    # It is made real before the shift, as in PulsePortraiture.
     if min(old, nbin) % 2 == 0:
-        spectrum[..., -1] *= 0.5 if nbin > old else 2.0
+        spectrum[..., -1] = spectrum[..., -1].real * (0.5 if nbin > old else 2.0)
     k = np.arange(spectrum.shape[-1])
     spectrum *= np.exp(1j * np.pi * k * (1 / nbin - 1 / old))
     return fft.irfft(spectrum, nbin, norm="forward")

@@ -1,9 +1,9 @@
-"""The one exception type and the one warning type of the library."""
+"""The library's one exception type, with its two special cases, and its one warning type."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-__all__ = ["MlanError", "MlanWarning", "NoDetectionError"]
+__all__ = ["CalibratorError", "MlanError", "MlanWarning", "NoDetectionError"]
 
 
 class MlanError(ValueError):
@@ -12,6 +12,10 @@ class MlanError(ValueError):
 
 class NoDetectionError(MlanError):
     """The portrait is readable, but holds no significant pulse."""
+
+
+class CalibratorError(MlanError):
+    """The file is a calibrator scan. The commands skip it, and do not count it as a failure."""
 
 
 class MlanWarning(UserWarning):

@@ -116,7 +116,9 @@ class Observation:
     name: str = "observation"
     """The file that it came from."""
     subint: int = 0
-    """Its row in that file."""
+    """Its row in that file, or the first of those averaged."""
+    warnings: tuple[str, ...] = ()
+    """Reasons to doubt any TOA from it, such as a pulse that drifted while it was averaged."""
 
     def turns_until(self, other: "Observation") -> float:
         """How far the pulsar turns, less whole turns, from this bin 0 to that of ``other``."""

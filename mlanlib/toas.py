@@ -1,6 +1,5 @@
 """From observations to a TOA: eq. 3, the Doppler factor and the tim flags."""
 
-import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -9,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from ._arrays import as_number
+from ._pulsar import same_pulsar
 from .doubts import Doubt, kinds_of
 from .errors import MlanError, MlanWarning, naming
 from .fitting import measure
@@ -94,16 +94,6 @@ def measure_toa(
         nonwhite=m.nonwhite,
         measurement=m,
     )
-
-
-def same_pulsar(one: str, other: str) -> bool:
-    """False only if both hold a pulsar's coordinates, and these differ."""
-    found = [re.search(r"(\d{4}[+-]\d{2,4})([A-Za-z]{1,2}\b)?", name) for name in (one, other)]
-    if not (found[0] and found[1]):
-        return True
-    short, long = sorted((found[0][1], found[1][1]), key=len)
-    letters = {match[2].upper() for match in found if match and match[2]}
-    return long.startswith(short) and len(letters) < 2
 
 
 def choose_template(observation: Observation, templates: Sequence[Template]) -> int:

@@ -22,11 +22,9 @@ class Extent(NamedTuple):
 
 def extent(archive: Archive, first: int, last: int) -> Extent:
     """From subintegration ``first`` to ``last``, without reading their samples."""
-    with archive._reading():
-        (start, _, one), (end, _, other) = archive._timing(first), archive._timing(last)
-        freqs = archive._channels(first)[0]
+    (start, _, one, freqs, *_), (end, _, other, *_) = archive.row(first), archive.row(last)
     times = start.mjd * 86400 - max(one, 1) / 2, end.mjd * 86400 + max(other, 1) / 2
-    labels = archive._labels["source"], archive._labels["telescope"].lower()
+    labels = archive.labels["source"], archive.labels["telescope"].lower()
     return Extent(*times, freqs.min(), freqs.max(), *labels)
 
 

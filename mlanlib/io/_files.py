@@ -71,7 +71,7 @@ def read_npz(path: PathLike, version: int) -> Iterator[Any]:
                 raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
             content.seek(0)
             with np.load(content, allow_pickle=False) as saved:
-                if (found := int(saved["format_version"])) != version:
+                if not 1 <= (found := int(saved["format_version"])) <= version:
                     raise MlanError(f"has format version {found}; upgrade mlanlib to read it")
                 yield saved
         except MlanError:

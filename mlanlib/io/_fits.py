@@ -3,6 +3,7 @@
 import gzip
 import os
 import tempfile
+import threading
 import warnings
 import zlib
 from collections.abc import Iterator
@@ -20,6 +21,7 @@ MAX_CELL = 2**27  # samples in one subintegration
 MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the temporary folder
 
 _FITS, _GZIP = b"SIMPLE  =", b"\x1f\x8b"
+_FILTERS = threading.RLock()
 
 
 def looks_like_fits(start: bytes) -> bool:
@@ -40,6 +42,7 @@ def open_fits(path: PathLike, stack: ExitStack) -> tuple[IO[bytes], dict[str, An
         file.seek(0)
         if compressed:
             file = _unpack(file, stack)
+    with damage(), quiet():
         size, hdus = os.fstat(file.fileno()).st_size, {}
         for hdu in stack.enter_context(fits.open(file, memmap=False)):
             if hdu.fileinfo()["datLoc"] + hdu.size > size or hdu.size < 0:
@@ -62,11 +65,21 @@ def _unpack(packed: IO[bytes], stack: ExitStack) -> IO[bytes]:
 
 
 @contextmanager
+def quiet() -> Iterator[None]:
+    """Mute astropy's complaints about untidy headers.
+
+    The filters are global, and threads that overlapped here would restore each other's.
+    """
+    category = fits.verify.AstropyUserWarning
+    with _FILTERS, warnings.catch_warnings(action="ignore", category=category):
+        yield
+
+
+@contextmanager
 def damage() -> Iterator[None]:
     """Turn whatever a damaged file makes astropy raise into a refusal."""
     try:
-        with warnings.catch_warnings(action="ignore", category=fits.verify.AstropyUserWarning):
-            yield
+        yield
     except MlanError:
         raise
     except (EOFError, zlib.error):
@@ -74,6 +87,12 @@ def damage() -> Iterator[None]:
     except Exception as error:
         cause = " ".join(str(error).split())[:120]
         raise MlanError(f"is truncated or damaged ({cause}); copy it again") from None
+
+
+def last_row(hdus: dict[str, Any], name: str) -> dict[str, Any]:
+    """The last row of a small table by column; empty if there is none."""
+    rows = hdus[name].data if name in hdus else None
+    return {} if rows is None or not len(rows) else {key: rows[key][-1] for key in rows.names}
 
 
 def number(record: Any, key: str, default: float = 0.0) -> float:

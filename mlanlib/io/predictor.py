@@ -16,6 +16,8 @@ from ..observation import Epoch, exact
 
 __all__ = ["Chebyshev", "Polyco", "PolycoBlock"]
 
+_REACH = 0.55  # of a polyco block's span, to each side: PSRCHIVE allows 10% more than the span
+
 
 def _number(text: str | float) -> Decimal:
     try:
@@ -75,7 +77,7 @@ class Polyco:
         block = min(self.blocks, key=lambda block: abs(block.mjd - epoch.mjd))
         # Tempo wrote the reference time to ten decimals; the float only approximates that.
         minutes = (epoch.decimal() - Decimal(f"{block.mjd:.10f}")) * 1440
-        if abs(minutes) > 0.505 * min(block.span, 1e6):
+        if abs(minutes) > _REACH * min(block.span, 1e6):
             raise _outside(epoch)
         return block, minutes
 

@@ -1,25 +1,31 @@
 """Reading fold-mode PSRFITS archives, with PSRCHIVE's conventions."""
 
 import re
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
 from os.path import exists
-from typing import Any
+from typing import Any, NamedTuple
 
 import erfa
 import numpy as np
+from scipy import fft
 
-from .._arrays import Array, as_freqs, varies
-from ..dispersion import channel_phases, rotate
+from .._arrays import Array, varies
+from .._drift import Stack
+from ..dispersion import channel_phases, phasors
 from ..errors import MlanError, naming
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
 from ._files import PathLike, read_lines
-from ._fits import MAX_CELL, Table, damage, number, open_fits, text
-from ._position import read_position
+from ._fits import damage, number, quiet, text
+from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock
 
 __all__ = ["Archive", "read_archive", "read_archive_list"]
+
+# No observation runs for longer. A later subintegration was added from another file, and its
+# offset counts days of 86,400 s, so that a leap second does it no harm.
+_LONGEST_RUN = 86400
 
 
 def read_archive(path: PathLike) -> Observation:
@@ -39,21 +45,35 @@ def read_archive_list(path: PathLike) -> list[str]:
     return names
 
 
+class Row(NamedTuple):
+    """What is known of a subintegration without reading its samples."""
+
+    epoch: Epoch  # of bin 0
+    period: float
+    duration: float
+    freqs: Array
+    weights: Array
+    shifts: Array
+
+
 class Archive:
     """An open PSRFITS file: a sequence of `Observation`, read one at a time.
 
-    Use it in a ``with`` block. The file may be gzip-compressed.
+    Use it in a ``with`` block. The file may be gzip-compressed. A calibrator scan raises
+    `mlanlib.errors.CalibratorError`.
     """
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
         with naming(path), ExitStack() as stack:
-            file, hdus = open_fits(path, stack)
-            with damage():
-                _check_mode(hdus)
-                self._table = Table(file, hdus["SUBINT"])
-                self._read_layout(hdus["SUBINT"].header)
-                self._read_headers(hdus)
+            self._subints = subints = Subints(path, stack)
+            if subints.dedispersed and subints.ref_freq <= 0:
+                raise MlanError("is dedispersed, but does not say to what frequency (REFFREQ)")
+            with damage(), quiet():
+                self._start = _read_start(subints.hdus["PRIMARY"].header)
+                self._epochs = text(subints.hdus["SUBINT"].header, "EPOCHS")
+                self._predictor = _read_predictor(subints.hdus)
+            self.labels: dict[str, Any] = subints.labels | {"predictor": self._predictor}
             self._stack = stack.pop_all()
 
     def __enter__(self) -> "Archive":
@@ -63,7 +83,7 @@ class Archive:
         self._stack.close()
 
     def __len__(self) -> int:
-        return self._table.rows
+        return self._subints.table.rows
 
     def __iter__(self) -> Iterator[Observation]:
         return (self[row] for row in range(len(self)))
@@ -71,48 +91,78 @@ class Archive:
     def __getitem__(self, row: int) -> Observation:
         row = range(len(self))[row]
         with self._reading():
-            epoch, period, duration = self._timing(row)
-            freqs, weights = self._channels(row)
-            portrait = self._portrait(self._intensity(row), freqs, period, weights)
-            return Observation(portrait, epoch, duration=duration, subint=row, **self._labels)
+            return self._observation(self._subints.intensity(row), self.row(row), subint=row)
 
-    def average(self) -> Observation:
-        """All subintegrations, lined up by the predictor and weighted by DAT_WTS."""
-        if len(self) == 1:
-            return self[0]
+    def average(self, rows: Sequence[int] | None = None) -> Observation:
+        """All subintegrations or some ``rows``, lined up by the predictor and weighted by DAT_WTS.
+
+        If the pulse drifts through them, the result's ``warnings`` say so.
+        """
+        rows = range(len(self)) if rows is None else [range(len(self))[row] for row in rows]
+        if len(rows) == 1:
+            return self[rows[0]]
         with self._reading():
-            times = [self._timing(row) for row in range(len(self))]
-            shares = np.array([self._channels(row)[1].sum() for row in range(len(self))])
-            if not shares.any():
-                raise MlanError("no live channel: every weight is zero")
-            first = times[0][0]
-            mean = np.average([epoch - first for epoch, *_ in times], weights=shares)
-            anchor = int(np.argmin([abs(epoch - first - mean) for epoch, *_ in times]))
-            epoch, period, _ = times[anchor]
-            freqs = self._channels(anchor)[0]
-            total, weights = np.zeros((self._nchan, self._nbin)), np.zeros(self._nchan)
-            for row in map(int, np.flatnonzero(shares)):
-                data, (own_freqs, weight) = self._intensity(row), self._channels(row)
-                weight = np.where(varies(data), weight, 0)
-                lag = self._lag(times[anchor], freqs, times[row], own_freqs)
-                total += weight[:, None] * rotate(np.where(weight[:, None] > 0, data, 0), lag)
-                weights += weight
-            total /= np.where(weights > 0, weights, 1)[:, None]
-            duration = sum(time[2] for time, s in zip(times, shares, strict=True) if s)
-            portrait = self._portrait(total, freqs, period, weights)
-            return Observation(portrait, epoch, duration=duration, **self._labels)
+            anchor, duration = self._middle(rows)
+            nchan, nbin = self._subints.nchan, self._subints.nbin
+            total, weights = np.zeros((nchan, nbin // 2 + 1), complex), np.zeros(nchan)
+            # The turns that line up the channels at the header's DM, and at none.
+            sweep = channel_phases(0, self._subints.dm, anchor.freqs, anchor.period, np.inf)
+            sweeps, stack = (
+                np.array([sweep - anchor.shifts, -anchor.shifts]),
+                Stack(len(rows), nbin),
+            )
+            for index, (own, spectrum) in enumerate(self.aligned(rows, anchor)):
+                total += own.weights[:, None] * spectrum
+                weights += own.weights
+                if (live := own.weights > 0).any():
+                    stack.add(index, own.epoch - anchor.epoch, spectrum[live, 1:], sweeps[:, live])
+            data = fft.irfft(total, nbin) / np.where(weights > 0, weights, 1)[:, None]
+            whole, drift = anchor._replace(weights=weights, duration=duration), stack.drift()
+            return self._observation(data, whole, subint=rows[0], warnings=(drift,) * bool(drift))
 
-    def _lag(self, anchor: "_Timing", freqs: Array, own: "_Timing", own_freqs: Array) -> Array:
+    def row(self, row: int) -> Row:
+        """A subintegration's time, frequencies and weights."""
+        with self._reading():
+            epoch, period, duration = self._timing(row)
+            freqs, weights = self._subints.channels(row)
+            shifts = self._subints.shifts(row, freqs, period)
+        return Row(epoch, period, duration, freqs, weights, shifts)
+
+    def aligned(self, rows: Sequence[int], anchor: Row) -> Iterator[tuple[Row, Array]]:
+        """Each of ``rows`` with its Fourier transform, as if folded at the ``anchor``'s time.
+
+        Dead channels hold zeros, and have no weight.
+        """
+        for row in rows:
+            with self._reading():
+                own, data = self.row(row), self._subints.intensity(row)
+                live = varies(data) & (own.weights > 0)
+                spectrum = fft.rfft(np.where(live[:, None], data, 0))
+                if live.any():
+                    spectrum[:, 1:] *= phasors(-self._lag(anchor, own), spectrum.shape[1] - 1)
+            yield own._replace(weights=own.weights * live), spectrum
+
+    def _middle(self, rows: Sequence[int]) -> tuple[Row, float]:
+        """The row nearest the weighted mean time, and the seconds of all that have weight."""
+        found = [(r.epoch - self._start, r.duration, r.weights.sum()) for r in map(self.row, rows)]
+        times, durations, shares = np.reshape(found, (-1, 3)).T
+        if not shares.any():
+            return self.row(rows[0]), 0.0
+        nearest = np.argmin(np.abs(times - np.average(times, weights=shares)).round(6))
+        return self.row(rows[int(nearest)]), float(durations[shares > 0].sum())
+
+    def _lag(self, anchor: Row, own: Row) -> Array:
         """Turns by which a subintegration's channels must be delayed to match the anchor's."""
+        freqs, predictor = anchor.freqs, self._predictor
         spacing = np.median(np.abs(np.diff(freqs))) if len(freqs) > 1 else np.inf
-        if np.abs(own_freqs - freqs).max() > spacing:
+        if np.abs(own.freqs - freqs).max() > spacing:
             raise MlanError("its subintegrations differ in frequency; measure them without -T")
-        predictor = self._labels["predictor"]
         lag = np.full(len(freqs), turns_between(predictor, *anchor[:2], *own[:2]))
         # A changing period changes the sweep in turns, about the predictor's frequency.
-        pivot = (predictor and predictor.freq(anchor[0])) or float(freqs.mean())
-        for sign, nu, period in ((1, freqs, anchor[1]), (-1, own_freqs, own[1])):
-            lag += sign * channel_phases(0, self._dm, self._aligned_to or nu, period, pivot)
+        pivot = (predictor and predictor.freq(anchor.epoch)) or float(freqs.mean())
+        for sign, row in ((1, anchor), (-1, own)):
+            sweep = channel_phases(0, self._subints.dm, row.freqs, row.period, pivot)
+            lag += sign * (sweep - row.shifts)
         return lag
 
     @contextmanager
@@ -120,72 +170,20 @@ class Archive:
         with naming(self._path), damage(), np.errstate(invalid="ignore", over="ignore"):
             yield
 
-    def _read_layout(self, header: Any) -> None:
-        table, sizes = self._table, ("NPOL", "NCHAN", "NBIN")
-        npol, self._nchan, self._nbin = (int(number(header, key, 1)) for key in sizes)
-        samples = npol * self._nchan * self._nbin
-        if samples > MAX_CELL:
-            raise MlanError(
-                f"claims {samples} samples in a subintegration, over the limit of {MAX_CELL}; "
-                "average it in polarisation or frequency (pam -p -f)"
-            )
-        if not table.rows or min(npol, self._nchan, self._nbin) < 1:
-            raise MlanError("holds no data")
-        allowed = {"DATA": {samples}, "DAT_FREQ": {self._nchan}, "DAT_WTS": {0, self._nchan}}
-        allowed |= dict.fromkeys(("DAT_SCL", "DAT_OFFS"), {0, self._nchan, npol * self._nchan})
-        for name, counts in (allowed | {"OFFS_SUB": {1}}).items():
-            if table.size(name) not in counts:
-                raise MlanError(
-                    f"its {name} holds {table.size(name)} numbers, but the header claims "
-                    f"{max(counts)}; the file is damaged"
-                )
-        kind = text(header, "POL_TYPE").upper()
-        if kind in ("INTEN", "AA+BB", "STOKE", "STOKES", "IQUV"):
-            self._npol = 1
-        elif kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")):
-            self._npol = min(npol, 2)
-        else:
-            self._npol = 2 if npol == 2 else 1
-        self._channel_width = abs(number(header, "CHAN_BW"))
-
-    def _read_headers(self, hdus: dict[str, Any]) -> None:
-        header, subint = hdus["PRIMARY"].header, hdus["SUBINT"].header
-        rows = hdus["HISTORY"].data if "HISTORY" in hdus else []
-        history = rows[-1] if len(rows) else {}
-        day, seconds = number(header, "STT_IMJD"), number(header, "STT_SMJD", -1)
-        if not 3e4 < day < 1e5 or seconds < 0:
-            raise MlanError("has no start time (STT_IMJD, STT_SMJD)")
-        self._start = Epoch(int(day), seconds) + number(header, "STT_OFFS")
-        self._epochs = text(subint, "EPOCHS")
-        self._dm = number(subint, "DM") or number(history, "DM")
-        self._centre = (
-            number(subint, "REFFREQ") or number(header, "OBSFREQ") or number(history, "CTR_FREQ")
-        )
-        self._aligned_to = self._centre if number(history, "DEDISP") == 1 else None
-        if self._aligned_to is not None and self._aligned_to <= 0:
-            raise MlanError("is dedispersed, but does not say to what frequency (REFFREQ)")
-        self._labels: dict[str, Any] = {
-            "source": text(header, "SRC_NAME"),
-            "telescope": text(header, "TELESCOP"),
-            "frontend": text(header, "FRONTEND"),
-            "backend": text(header, "BACKEND"),
-            "backend_delay": number(header, "BE_DELAY"),
-            "position": read_position(hdus),
-            "predictor": _read_predictor(hdus),
-            "name": str(self._path),
-        }
-
     @exact
-    def _timing(self, row: int) -> "_Timing":
-        epoch = self._start + self._table.scalar("OFFS_SUB", row)
-        duration, predictor = self._table.scalar("TSUBINT", row), self._labels["predictor"]
-        if _leap_seconds(epoch) != _leap_seconds(self._start):
+    def _timing(self, row: int) -> tuple[Epoch, float, float]:
+        """The time of bin 0, the period and the duration."""
+        table, predictor = self._subints.table, self._predictor
+        offset, duration = table.scalar("OFFS_SUB", row), table.scalar("TSUBINT", row)
+        epoch = self._start + offset
+        crosses_midnight = epoch.day != self._start.day and abs(offset) < _LONGEST_RUN
+        if crosses_midnight and _leap_seconds(epoch) != _leap_seconds(self._start):
             raise MlanError(
                 f"subintegration {row} follows a leap second that fell during the observation, "
                 "so its time is uncertain by 1 s; split the archive there"
             )
         if predictor is None:
-            if not (period := self._table.scalar("PERIOD", row)) > 0:
+            if not (period := table.scalar("PERIOD", row)) > 0:
                 raise MlanError("has no predictor and no period; install one (pam -E)")
             return epoch, period, duration
         if duration and self._epochs != "VALID":
@@ -194,29 +192,66 @@ class Archive:
             epoch += -float(phase - int(phase)) * predictor.period(epoch)
         return epoch, predictor.period(epoch), duration
 
-    def _channels(self, row: int) -> tuple[Array, Array]:
-        table = self._table
-        weights = table.cell("DAT_WTS", row) if table.size("DAT_WTS") else np.ones(self._nchan)
-        weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0)
-        return as_freqs(table.cell("DAT_FREQ", row), "DAT_FREQ"), weights
-
-    def _intensity(self, row: int) -> Array:
-        table, shape = self._table, (self._npol, self._nchan, self._nbin)
-        data = table.cell("DATA", row, int(np.prod(shape))).reshape(shape)
-        if table.size("DAT_SCL"):
-            scales = table.cell("DAT_SCL", row).reshape(-1, self._nchan, 1)[: self._npol]
-            data *= np.where(scales == 0, 1, scales)
-        if table.size("DAT_OFFS"):
-            data += table.cell("DAT_OFFS", row).reshape(-1, self._nchan, 1)[: self._npol]
-        return data[0] if self._npol == 1 else data[0] + data[1]
-
-    def _portrait(self, data: Array, freqs: Array, period: float, weights: Array) -> Portrait:
-        shifts = channel_phases(0, self._dm, freqs, period, self._aligned_to or np.inf)
-        shifts = shifts if self._aligned_to else np.zeros_like(shifts)
-        return Portrait(data, freqs, period, self._dm, weights=weights, shifts=shifts)
+    def _observation(self, data: Array, row: Row, **labels: Any) -> Observation:
+        dm = self._subints.dm
+        portrait = Portrait(
+            data, row.freqs, row.period, dm, weights=row.weights, shifts=row.shifts
+        )
+        return Observation(portrait, row.epoch, duration=row.duration, **self.labels, **labels)
 
 
-_Timing = tuple[Epoch, float, float]  # time of bin 0, period, duration
+class Profiles(NamedTuple):
+    """What a PSRFITS template holds."""
+
+    model: Array  # (nchan, nbin), lined up across the band; dead channels are zero
+    freqs: Array  # MHz
+    ref_freq: float  # MHz that it is lined up with; 0 if the file does not say
+    channel_width: float  # MHz; 0 if the file does not say
+    source: str
+    position: tuple[float, float] | None
+
+
+def read_profiles(path: PathLike) -> Profiles:
+    """Read a PSRFITS file as a template, for which it needs no epoch and no predictor.
+
+    One channel is taken as stored. Several are dedispersed if they are not, which takes a period.
+    """
+    with (
+        naming(path),
+        ExitStack() as stack,
+        damage(),
+        np.errstate(invalid="ignore", over="ignore"),
+    ):
+        subints = Subints(path, stack)
+        swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
+        portrait = None
+        if swept or subints.table.rows > 1:
+            with suppress(MlanError):
+                portrait = read_archive(path).portrait
+        portrait = portrait or _sum_as_stored(subints, swept)
+    model = np.where(portrait.live[:, None], portrait.data, 0)
+    if swept:
+        bare = Portrait(model, portrait.freqs, portrait.period, portrait.dm)
+        model = bare.dedispersed(ref_freq=subints.ref_freq)
+    labels = (subints.labels[key] for key in ("source", "position"))
+    return Profiles(model, portrait.freqs, subints.ref_freq, subints.channel_width, *labels)
+
+
+def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:
+    """The weighted mean of subintegrations that no predictor can line up."""
+    period = subints.table.scalar("PERIOD", 0) if swept else 1.0
+    if not period > 0:
+        raise MlanError(
+            "is still dispersed, and gives no period for its epoch; dedisperse it (pam -D)"
+        )
+    total, weights = np.zeros((subints.nchan, subints.nbin)), np.zeros((subints.nchan, 1))
+    for row in range(subints.table.rows):
+        data = subints.intensity(row)
+        weight = (subints.channels(row)[1] * varies(data))[:, None]
+        total += weight * np.where(weight > 0, data, 0)
+        weights += weight
+    mean = total / np.where(weights > 0, weights, 1)
+    return Portrait(mean, subints.channels(0)[0], period, subints.dm)
 
 
 def _leap_seconds(epoch: Epoch) -> int:
@@ -224,11 +259,11 @@ def _leap_seconds(epoch: Epoch) -> int:
     return int(np.sum(erfa.cal2jd(table["year"], table["month"], 1)[1] <= epoch.day))
 
 
-def _check_mode(hdus: dict[str, Any]) -> None:
-    if text(hdus["PRIMARY"].header, "OBS_MODE").upper() == "SEARCH":
-        raise MlanError("is search-mode PSRFITS; fold it first (dspsr)")
-    if "SUBINT" not in hdus:
-        raise MlanError("has no SUBINT table: it is truncated, or is FITS but not PSRFITS")
+def _read_start(header: Any) -> Epoch:
+    day, seconds = number(header, "STT_IMJD"), number(header, "STT_SMJD", -1)
+    if not 3e4 < day < 1e5 or seconds < 0:
+        raise MlanError("has no start time (STT_IMJD, STT_SMJD)")
+    return Epoch(int(day), seconds) + number(header, "STT_OFFS")
 
 
 def _read_predictor(hdus: dict[str, Any]) -> Predictor | None:

@@ -13,6 +13,7 @@ from ..errors import MlanError
 from ..observation import Observation
 from ._files import PathLike, replacing
 from .predictor import Polyco
+from .sites import tempo_code
 from .tim import escape
 
 __all__ = ["write_archive"]
@@ -34,7 +35,7 @@ def write_archive(
         raise MlanError(f"{path}: an archive needs subintegrations, all of one shape")
     hdus = [_primary(rows[0])]
     if isinstance(rows[0].predictor, Polyco):
-        hdus.append(_polyco(rows[0].predictor))
+        hdus.append(_polyco(rows[0].predictor, rows[0].telescope))
     with replacing(path, overwrite) as temporary:
         fits.HDUList([*hdus, _subints(rows)]).writeto(temporary)
 
@@ -46,6 +47,8 @@ def _primary(first: Observation) -> Any:
     hdu.header.update({key: escape(value, " ") for key, value in labels.items()})
     hdu.header.update(HDRVER="6.1", FITSTYPE="PSRFITS", OBS_MODE="PSR", COORD_MD="J2000")
     hdu.header.update(OBSFREQ=first.portrait.centre_freq, BE_DELAY=first.backend_delay)
+    freqs = first.portrait.freqs
+    hdu.header.update(OBSBW=_channel_width(freqs) * len(freqs), OBSNCHAN=len(freqs))
     hdu.header.update(STT_IMJD=first.epoch.day, STT_SMJD=int(first.epoch.seconds), STT_OFFS=0.0)
     if first.position:
         ra, dec = np.radians(first.position)
@@ -55,13 +58,28 @@ def _primary(first: Observation) -> Any:
     return hdu
 
 
-def _polyco(polyco: Polyco) -> Any:
+def _polyco(polyco: Polyco, telescope: str) -> Any:
     mjd, phase, f0, freq, span, coefficients = zip(*polyco.blocks, strict=True)
     size = max(map(len, coefficients))
     padded = [np.pad(c, (0, size - len(c))) for c in coefficients]
     columns = {"REF_MJD": mjd, "REF_PHS": phase, "REF_F0": f0, "REF_FREQ": freq, "NSPAN": span}
-    columns |= {"NPBLK": (len(mjd),) * len(mjd), "NCOEF": (size,) * len(mjd)}
-    return fits.BinTableHDU.from_columns(_doubles(columns | {"COEFF": padded}), name="POLYCO")
+    doubles = _doubles(columns | {"COEFF": padded})
+    constants = [
+        ("DATE_PRO", "24A", ""),
+        ("POLYVER", "16A", ""),
+        ("NSITE", "8A", tempo_code(telescope)),
+        ("NPBLK", "1J", len(mjd)),
+        ("NCOEF", "1J", size),
+        ("PRED_PHS", "1D", 0.0),
+        ("LGFITERR", "1D", 0.0),
+    ]
+    others = [fits.Column(k, kind, array=np.array([v] * len(mjd))) for k, kind, v in constants]
+    return fits.BinTableHDU.from_columns(others + doubles, name="POLYCO")
+
+
+def _channel_width(freqs: Array) -> float:
+    """MHz, negative if the band descends. Nothing tells that of a lone channel."""
+    return float(freqs[-1] - freqs[0]) / max(len(freqs) - 1, 1)
 
 
 def _subints(rows: list[Observation]) -> Any:
@@ -93,7 +111,7 @@ def _subints(rows: list[Observation]) -> Any:
     columns.append(fits.Column("DATA", f"{nchan * nbin}I", dim=shape, array=samples[:, None]))
     hdu = fits.BinTableHDU.from_columns(columns, name="SUBINT")
     hdu.header.update(EPOCHS="VALID", POL_TYPE="INTEN", NPOL=1, NCHAN=nchan, NBIN=nbin)
-    hdu.header["DM"] = first.portrait.dm
+    hdu.header.update(DM=first.portrait.dm, CHAN_BW=_channel_width(first.portrait.freqs))
     return hdu
 
 

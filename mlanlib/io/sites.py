@@ -3,10 +3,11 @@
 import importlib.util
 import json
 import os
-import warnings
+import re
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import erfa
 import numpy as np
@@ -18,9 +19,37 @@ __all__ = ["doppler_factor", "site_name"]
 
 _BARYCENTRE = "barycenter"
 
+# Names that observatories write in TELESCOP, and that PINT does not know.
+_ALIASES = {
+    "jodrell": ["Lovell", "Jodrell Bank", "JBO"],
+    "jb_mkii": ["MkII", "Mk2"],
+    "jb_42ft": ["42ft"],
+    "gbt": ["GreenBank"],
+    "gb140": ["GB43m"],
+    "gmrt": ["uGMRT"],
+    "lwa1": ["LWA"],
+    "nancay": ["NRT"],
+    "nanshan": ["Urumqi"],
+    "parkes": ["Murriyang"],
+    "srt": ["Sardinia"],
+    "wsrt": ["Westerbork"],
+}
+
+# At Jodrell Bank each backend has its own clock, and so its own site.
+_BY_BACKEND = {
+    "jodrell": {"ROACH": "jbroach", "JOD": "jbdfb", "COBRA2": "jb_42ft"},
+    "jb_mkii": {"ROACH": "jb_mkii_rch", "JOD": "jb_mkii_dfb"},
+}
+
+
+class _Site(NamedTuple):
+    name: str
+    xyz: list[float]
+    tempo_code: str
+
 
 @cache
-def _sites() -> dict[str, tuple[str, list[float]]]:
+def _sites() -> dict[str, _Site]:
     """PINT's table by every alias. It is read as a file: importing PINT takes seconds."""
     spec = importlib.util.find_spec("pint")
     table = Path(spec.origin if spec and spec.origin else "").parent / "data" / "runtime"
@@ -29,8 +58,8 @@ def _sites() -> dict[str, tuple[str, list[float]]]:
         *filter(None, [os.getenv("PINT_OBS_OVERRIDE")]),
     ]
     entries: dict[str, Any] = {
-        "geocenter": {"aliases": ["coe", "geo", "0"], "itrf_xyz": [0, 0, 0]},
-        _BARYCENTRE: {"aliases": ["@", "ssb", "bary", "bat"], "itrf_xyz": [0, 0, 0]},
+        "geocenter": {"aliases": ["coe", "geo"], "tempo_code": "0", "itrf_xyz": [0, 0, 0]},
+        _BARYCENTRE: {"aliases": ["ssb", "bary", "bat"], "tempo_code": "@", "itrf_xyz": [0, 0, 0]},
     }
     for file in files:
         try:
@@ -43,21 +72,47 @@ def _sites() -> dict[str, tuple[str, list[float]]]:
         for alias in (*site.get("aliases", []), site.get("tempo_code"), site.get("itoa_code"))
         if alias
     } | {name.lower(): name for name in entries}
-    return {a: (name, entries[name].get("itrf_xyz", [])) for a, name in aliases.items()}
+    ours = {_bare(alias): name for name in _ALIASES if name in entries for alias in _ALIASES[name]}
+    aliases = (
+        ours | {_bare(alias): name for alias, name in aliases.items() if _bare(alias)} | aliases
+    )
+    return {
+        alias: _Site(name, entries[name].get("itrf_xyz", []), entries[name].get("tempo_code", ""))
+        for alias, name in aliases.items()
+    }
 
 
-def _site(telescope: str) -> tuple[str, list[float]]:
-    try:
-        return _sites()[telescope.strip().lower()]
-    except KeyError:
-        raise MlanError(
-            f"PINT knows no telescope {telescope!r}; give its PINT name with --site (site)"
-        ) from None
+def _bare(name: str) -> str:
+    """Without case and separators, so that DSS43 is dss_43."""
+    return re.sub(r"[\s_-]", "", name.lower())
+
+
+def _site(telescope: str) -> _Site:
+    if site := _sites().get(telescope.strip().lower()) or _sites().get(_bare(telescope)):
+        return site
+    raise MlanError(
+        f"PINT knows no telescope {telescope!r}; give its PINT name with --site (site), or add "
+        "it to a file that PINT_OBS_OVERRIDE names"
+    )
 
 
 def site_name(telescope: str) -> str:
     """PINT's name for a telescope, from any of its aliases."""
-    return _site(telescope)[0]
+    return _site(telescope).name
+
+
+def site_of_backend(telescope: str, backend: str) -> str:
+    """The telescope as given, unless its backend makes it another site."""
+    with suppress(MlanError):
+        return _BY_BACKEND.get(site_name(telescope), {}).get(backend.upper(), telescope)
+    return telescope
+
+
+def tempo_code(telescope: str) -> str:
+    """The character by which a polyco names a site; that of the geocentre if it has none."""
+    with suppress(MlanError):
+        return _site(telescope).tempo_code or "0"
+    return "0"
 
 
 def doppler_factor(telescope: str, epoch: Epoch, position: tuple[float, float]) -> float:
@@ -66,14 +121,14 @@ def doppler_factor(telescope: str, epoch: Epoch, position: tuple[float, float]) 
     v is the site's barycentric velocity, and n points to ``position`` (RA and Dec, degrees).
     Polar motion and UT1 - UTC change it by under 1e-9, so no Earth-orientation data is used.
     """
-    name, xyz = _site(telescope)
+    name, xyz, _ = _site(telescope)
     if name == _BARYCENTRE:
         return 1.0
     if len(xyz) != 3:
         raise MlanError(f"site {name} has no itrf_xyz; add it, or use --no_bary")
     utc = (2400000.5 + epoch.day, epoch.seconds / 86400)
-    with warnings.catch_warnings(action="ignore", category=erfa.ErfaWarning):  # future dates
-        tt = erfa.taitt(*erfa.utctai(*utc))
-        orbit = erfa.epv00(*tt)[1]["v"] * erfa.DAU / erfa.DAYSEC
+    # The bare ufuncs return a status, where their wrappers would warn of a future date.
+    tt = erfa.taitt(*erfa.ufunc.utctai(*utc)[:2])
+    orbit = erfa.ufunc.epv00(*tt)[1]["v"] * erfa.DAU / erfa.DAYSEC
     spin = np.cross([0, 0, 7.292115e-5], xyz) @ erfa.c2t00b(*tt, *utc, 0, 0)
     return float(1 - (orbit + spin) @ erfa.s2c(*np.radians(position)) / erfa.CMPS)

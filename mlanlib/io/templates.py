@@ -22,7 +22,7 @@ from ..template import (
 from ._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
 from ._fits import looks_like_fits
 from ._spl import format_spl, lost_in_spl, parse_spl
-from .psrfits import Archive
+from .psrfits import read_profiles
 
 __all__ = ["read_template", "write_template"]
 
@@ -98,15 +98,9 @@ def _read_npz(path: PathLike, name: str) -> SplineTemplate:
 
 
 def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:
-    with Archive(path) as archive:
-        observation = archive.average()
-    portrait = observation.portrait
-    model = portrait.dedispersed(ref_freq=archive._centre)
-    if portrait.nchan == 1:
-        model = portrait.data
-    width = archive._channel_width or None
-    labels: dict[str, Any] = {"source": observation.source, "position": observation.position}
-    return ArrayTemplate(model, portrait.freqs, width, name=name, **labels)
+    stored = read_profiles(path)
+    labels: dict[str, Any] = {"name": name, "source": stored.source, "position": stored.position}
+    return ArrayTemplate(stored.model, stored.freqs, stored.channel_width or None, **labels)
 
 
 def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:

@@ -1,18 +1,26 @@
-"""Where a PSRFITS file says that the pulsar is."""
+"""The ephemeris that a PSRFITS file stores, and where the file says that the pulsar is."""
 
 from typing import Any
 
 import erfa
 import numpy as np
 
-from ._fits import text
+from ._fits import last_row, text
 
 
-def read_position(hdus: dict[str, Any]) -> tuple[float, float] | None:
+def read_ephemeris(hdus: dict[str, Any]) -> dict[str, str]:
+    """Values by name, from the lines of PSRPARAM or the columns of the older PSREPHEM."""
+    lines = (
+        [str(row[0]).upper().split() for row in hdus["PSRPARAM"].data]
+        if "PSRPARAM" in hdus
+        else []
+    )
+    values = {name.upper(): str(value) for name, value in last_row(hdus, "PSREPHEM").items()}
+    return values | {words[0]: words[1].replace("D", "E") for words in lines if len(words) > 1}
+
+
+def read_position(header: Any, par: dict[str, str]) -> tuple[float, float] | None:
     """J2000 RA and Dec in degrees: from the header, else from the ephemeris."""
-    header = hdus["PRIMARY"].header
-    rows = hdus["PSRPARAM"].data if "PSRPARAM" in hdus else []
-    par = {words[0]: words[1] for row in rows if len(words := str(row[0]).split()) > 1}
     frame = text(header, "COORD_MD").upper()[:3] or "J20"
     sources = [
         ("J20", text(header, "RA"), text(header, "DEC")),

@@ -1,0 +1,122 @@
+"""The samples of a PSRFITS file and what its headers say of them. Nothing here needs a time."""
+
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array, as_freqs
+from ..dispersion import channel_phases
+from ..errors import CalibratorError, MlanError
+from ._ephemeris import read_ephemeris, read_position
+from ._files import PathLike
+from ._fits import MAX_CELL, Table, damage, last_row, number, open_fits, quiet, text
+from .sites import site_of_backend
+
+_OTHER_CALIBRATORS = ("FON", "FOF", "FOFF", "PCM")  # the rest have CAL in their OBS_MODE
+
+
+class Subints:
+    """A fold-mode SUBINT table, open for as long as ``stack`` is."""
+
+    def __init__(self, path: PathLike, stack: ExitStack) -> None:
+        file, self.hdus = open_fits(path, stack)
+        with damage(), quiet():
+            _check_mode(self.hdus)
+            primary, header = self.hdus["PRIMARY"].header, self.hdus["SUBINT"].header
+            history = last_row(self.hdus, "HISTORY")
+            self.table = Table(file, self.hdus["SUBINT"])
+            self._read_layout(header, history)
+            ephemeris = read_ephemeris(self.hdus)
+            self._read_dispersion(primary, header, history, ephemeris)
+            backend = text(primary, "BACKEND")
+            self.labels: dict[str, Any] = {
+                "source": text(primary, "SRC_NAME"),
+                "telescope": site_of_backend(text(primary, "TELESCOP"), backend),
+                "frontend": text(primary, "FRONTEND"),
+                "backend": backend,
+                "backend_delay": number(primary, "BE_DELAY"),
+                "position": read_position(primary, ephemeris),
+                "name": str(path),
+            }
+
+    def channels(self, row: int) -> tuple[Array, Array]:
+        """Frequencies in MHz and weights, each of shape (nchan,)."""
+        table = self.table
+        weights = table.cell("DAT_WTS", row) if table.size("DAT_WTS") else np.ones(self.nchan)
+        weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0)
+        return as_freqs(table.cell("DAT_FREQ", row), "DAT_FREQ"), weights
+
+    def intensity(self, row: int) -> Array:
+        """Shape (nchan, nbin)."""
+        table, shape = self.table, (self._npol, self.nchan, self.nbin)
+        data = table.cell("DATA", row, int(np.prod(shape))).reshape(shape)
+        if table.size("DAT_SCL"):
+            scales = table.cell("DAT_SCL", row).reshape(-1, self.nchan, 1)[: self._npol]
+            data *= np.where(scales == 0, 1, scales)
+        if table.size("DAT_OFFS"):
+            data += table.cell("DAT_OFFS", row).reshape(-1, self.nchan, 1)[: self._npol]
+        return data[0] if self._npol == 1 else data[0] + data[1]
+
+    def shifts(self, row: int, freqs: Array, period: float) -> Array:
+        """Turns by which each channel was already moved earlier, shape (nchan,)."""
+        extra = self.table.scalar("AUX_DM", row) if self._aux_removed else 0.0
+        shifts = channel_phases(0, extra if np.isfinite(extra) else 0, freqs, period, np.inf)
+        if self.dedispersed:
+            shifts += channel_phases(0, self.dm, freqs, period, self.ref_freq)
+        return shifts
+
+    def _read_layout(self, header: Any, history: Any) -> None:
+        table, sizes = self.table, ("NPOL", "NCHAN", "NBIN")
+        npol, self.nchan, self.nbin = (int(number(header, key, 1)) for key in sizes)
+        samples = npol * self.nchan * self.nbin
+        if samples > MAX_CELL:
+            raise MlanError(
+                f"claims {samples} samples in a subintegration, over the limit of {MAX_CELL}; "
+                "average it in polarisation or frequency (pam -p -f)"
+            )
+        if not table.rows or min(npol, self.nchan, self.nbin) < 1:
+            raise MlanError("holds no data")
+        allowed = {"DATA": {samples}, "DAT_FREQ": {self.nchan}, "DAT_WTS": {0, self.nchan}}
+        allowed |= dict.fromkeys(("DAT_SCL", "DAT_OFFS"), {0, self.nchan, npol * self.nchan})
+        for name, counts in (allowed | {"OFFS_SUB": {1}}).items():
+            if table.size(name) not in counts:
+                raise MlanError(
+                    f"its {name} holds {table.size(name)} numbers, but the header claims "
+                    f"{max(counts)}; the file is damaged"
+                )
+        record = header if number(header, "NBIN_PRD") else history
+        stored, turn = number(record, "NBIN") or self.nbin, number(record, "NBIN_PRD")
+        if turn > stored:
+            raise MlanError(
+                f"is gated: it holds only {stored:.0f} of the {turn:.0f} bins in a turn "
+                "(NBIN_PRD); fold the whole turn"
+            )
+        kind = (text(header, "POL_TYPE") or text(history, "POL_TYPE")).upper()
+        if kind in ("INTEN", "AA+BB", "STOKE", "STOKES", "IQUV"):
+            self._npol = 1
+        elif kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")):
+            self._npol = min(npol, 2)
+        else:
+            self._npol = 2 if npol == 2 else 1
+
+    def _read_dispersion(self, primary: Any, header: Any, history: Any, ephemeris: Any) -> None:
+        dms = [number(record, "DM") for record in (header, history, ephemeris)]
+        self.dm = next(filter(None, dms), number(primary, "CHAN_DM"))
+        centres = [number(primary, "OBSFREQ"), number(history, "CTR_FREQ")]
+        if text(primary, "BACKEND").upper() == "JOD":  # Jodrell Bank's filterbank
+            centres.reverse()
+        self.ref_freq = number(header, "REFFREQ") or centres[0] or centres[1]
+        self.channel_width = abs(number(header, "CHAN_BW"))
+        self.dedispersed = number(history, "DEDISP") == 1
+        self._aux_removed = number(history, "AUX_DM_C") == 1
+
+
+def _check_mode(hdus: dict[str, Any]) -> None:
+    mode = text(hdus["PRIMARY"].header, "OBS_MODE").upper()
+    if mode == "SEARCH":
+        raise MlanError("is search-mode PSRFITS; fold it first (dspsr)")
+    if "CAL" in mode or mode in _OTHER_CALIBRATORS:
+        raise CalibratorError(f"is a calibrator scan (OBS_MODE {mode}), not a pulsar")
+    if "SUBINT" not in hdus:
+        raise MlanError("has no SUBINT table: it is truncated, or is FITS but not PSRFITS")
