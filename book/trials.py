@@ -1,5 +1,6 @@
-"""Simulated trials for the two chapters on error bars."""
+"""Simulated trials for the chapters on error bars and changing pulses."""
 
+from collections.abc import Sequence
 from functools import cache
 from typing import Any
 
@@ -9,7 +10,11 @@ import mlanlib
 from mlanlib import plot, simulate
 from mlanlib.dispersion import channel_phases, rotate, wrap
 
-TEMPLATE = simulate.paper_template()
+TEMPLATES = {
+    "two peaks": simulate.paper_template(),
+    "Gaussian": simulate.gaussian_template(0.02),
+    "broad": simulate.gaussian_template(0.08),
+}
 OPTIONS = {
     "standard": {"method": "standard"},
     "MLAN": {},
@@ -27,65 +32,79 @@ def spectra(nchan: int) -> np.ndarray:
     )
 
 
+def reshaped(
+    rng: np.random.Generator, profiles: np.ndarray, size: float
+) -> np.ndarray:
+    """Each harmonic changed at random by a fraction ``size`` of itself.
+
+    One change is common to all channels; another tilts across the band.
+    """
+    spectrum = np.fft.rfft(profiles)
+    common, tilt = rng.normal(size=(2, spectrum.shape[1], 2)) @ [1, 1j]
+    change = common + np.linspace(-1, 1, len(profiles))[:, None] * tilt
+    return np.fft.irfft(spectrum * (1 + size * change / np.sqrt(2)))
+
+
 def draw(
-    rng: np.random.Generator, nchan: int, nbin: int, snr: float, flaw: str = ""
+    rng: np.random.Generator,
+    nchan: int,
+    nbin: int,
+    snr: float,
+    flaw: str = "",
+    change: float = 0.0,
+    pulse: str = "two peaks",
 ) -> tuple[mlanlib.Portrait, mlanlib.Template, dict[str, Any]]:
-    """A portrait of eq. 13 with a random phase and DM, its template, and the truth."""
+    """A portrait with a random phase and DM, its template and the truth."""
     freqs, gains = np.linspace(500, 1000, nchan), np.ones(nchan)
     if flaw == "scintillation":
         gains = rng.choice(spectra(nchan))
     if flaw == "one scintle":
-        gains = 0.03 + np.exp(
-            -0.5 * (np.arange(nchan) - rng.uniform(0, nchan)) ** 2
-        )
-    truth: dict[str, Any] = {
-        "phase": rng.uniform(-0.5, 0.5),
-        "dm": rng.uniform(-0.2, 0.2),
-    }
-    pulse = simulate.simulate_portrait(
-        TEMPLATE,
-        freqs,
-        nbin,
-        0.01,
-        **truth,
-        ref_freq=750,
-        amplitudes=gains,
-        noise=0,
-    ).data
-    noise = simulate.noise_for_snr(pulse, snr) * rng.normal(size=pulse.shape)
-    if flaw == "interference":  # a twelfth of the channels, ten times louder
+        distance = np.arange(nchan) - rng.uniform(0, nchan)
+        gains = 0.03 + np.exp(-0.5 * distance**2)
+    phase, dm = rng.uniform(-0.5, 0.5), rng.uniform(-0.2, 0.2)
+    template = TEMPLATES[pulse]
+    data = gains[:, None] * reshaped(rng, template(freqs, nbin), change)
+    data = rotate(data, channel_phases(phase, dm, freqs, 0.01, 750))
+    noise = simulate.noise_for_snr(data, snr) * rng.normal(size=data.shape)
+    if (
+        flaw == "interference"
+    ):  # a twelfth of the channels, ten times louder
         noise[rng.choice(nchan, nchan // 12, replace=False)] *= 10
     if flaw == "correlated":
         noise += 0.5 * np.roll(noise, 1, axis=1)
     if flaw == "misfit":  # 3% of the pulse, in every bin
-        noise += 0.03 * pulse * rng.normal(size=pulse.shape)
-    if flaw == "jitter":  # one shift for all channels
-        pulse = rotate(pulse, rng.normal(0, 2e-4))
-    return mlanlib.Portrait(pulse + noise, freqs, 0.01), TEMPLATE, truth
+        noise += 0.03 * data * rng.normal(size=data.shape)
+    if flaw == "shift":  # the same for all channels
+        data = rotate(data, rng.normal(0, 2e-4))
+    portrait = mlanlib.Portrait(data + noise, freqs, 0.01)
+    return portrait, template, {"phase": phase, "dm": dm}
 
 
-def pulls(m: mlanlib.Measurement, truth: dict[str, Any]) -> tuple[float, float]:
+def pulls(m: mlanlib.Measurement, truth: dict[str, Any]) -> np.ndarray:
     """(measured - true) / error, for phase and DM."""
-    phase = channel_phases(truth["phase"], truth["dm"], m.ref_freq, m.period, 750)
-    return float(wrap(m.phase - phase)) / m.phase_err, (
-        m.dm - truth["dm"]
-    ) / m.dm_err
+    phase, dm = truth["phase"], truth["dm"]
+    phase = channel_phases(phase, dm, m.ref_freq, m.period, 750)
+    gaps = np.array([wrap(m.phase - phase), m.dm - dm])
+    return gaps / [m.phase_err, m.dm_err]
 
 
-def coverage(trials: int, **case: Any) -> dict[str, np.ndarray]:
-    """For each estimator, the rms pull of phase and DM; and the median error ratio."""
-    rng = np.random.default_rng(
-        list(str(case).encode())
-    )  # each case has its own noise
-    found: dict[str, list[tuple[float, float]]] = {name: [] for name in OPTIONS}
-    ratios = []
+def coverage(
+    trials: int, names: Sequence[str] = tuple(OPTIONS), **case: Any
+) -> dict[str, Any]:
+    """For each estimator, the rms pull of phase and DM.
+
+    Also the median ``error_ratio``, and how often the shape was doubted.
+    """
+    rng = np.random.default_rng(list(str(case).encode()))  # one for each
+    found: dict[str, list[np.ndarray]] = {name: [] for name in names}
+    ratios, warned = [], []
     for _ in range(trials):
         portrait, template, truth = draw(rng, **case)
-        for name, options in OPTIONS.items():
+        for name in names:
+            options = OPTIONS[name]
             m = mlanlib.measure(portrait, template, warn=False, **options)
             found[name].append(pulls(m, truth))
         ratios.append(m.error_ratio)
-    rms = {
-        name: np.sqrt(np.mean(np.square(x), axis=0)) for name, x in found.items()
-    }
-    return rms | {"ratio": np.median(ratios)}
+        warned.append("shape" in m.doubts)
+    rms = {k: np.sqrt(np.mean(np.square(x), 0)) for k, x in found.items()}
+    return rms | {"ratio": np.median(ratios), "warned": np.mean(warned)}
