@@ -1,6 +1,7 @@
 """Simulated inputs that many tests share."""
 
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -46,6 +47,20 @@ def pulls(m, phase=0.1, dm=0.15, ref_freq=750):
     """(measured - true) / error, for phase and DM."""
     true = channel_phases(phase, dm, m.ref_freq, m.period, ref_freq)
     return np.array([wrap(m.phase - true) / m.phase_err, (m.dm - dm) / m.dm_err])
+
+
+def reshaped(portrait, size, rng):
+    """Each harmonic of a noise-free, undispersed portrait changed, smoothly in frequency."""
+    spectrum = np.fft.rfft(portrait.data)
+    common, tilt = rng.normal(size=(2, spectrum.shape[1], 2)) @ [1, 1j] * size / 2**0.5
+    spectrum *= 1 + common + np.linspace(-1, 1, portrait.nchan)[:, None] * tilt
+    return replace(portrait, data=np.fft.irfft(spectrum))
+
+
+def noisy(portrait, snr, rng, spectrum=1.0):
+    """With noise whose power in harmonics 0, 1, ... is ``spectrum`` times the white level."""
+    noise = np.fft.irfft(np.fft.rfft(rng.normal(size=portrait.data.shape)) * np.sqrt(spectrum))
+    return replace(portrait, data=portrait.data + noise_for_snr(portrait.data, snr) * noise)
 
 
 def assert_same(m, other, sigmas=1e-3):

@@ -74,15 +74,15 @@ class Residuals(NamedTuple):
         return float(chance), float(np.sqrt(max((ratios - 1) @ noise, 0) / power.sum()))
 
     def moved_by_shared(self, sweep: Array) -> float:
-        """By how many errors phase and DM are moved by what the channels' residuals share
-        when ``sweep`` (nchan,) turns of dispersion are put back."""
+        """By how many errors, rms, phase and DM are moved by what the channels' residuals
+        share when ``sweep`` (nchan,) turns of dispersion are put back."""
         turned = phasors(-sweep, self.model.shape[1])
         shared = np.mean(self.residuals * turned, axis=0) * turned.conj()
         slope = 1j * np.arange(1, self.model.shape[1] + 1) * self.model
         levers = np.array([np.ones(len(sweep)), sweep])
-        gradient = levers @ _row_products(shared, slope)
+        steps = levers @ (shared * slope.conj())  # each harmonic's, whose phase is a chance
         information = levers * _row_products(slope, slope) @ levers.T
-        return float(np.sqrt(2 * abs(gradient @ np.linalg.pinv(information) @ gradient)))
+        return float(np.sqrt(abs(np.vdot(steps, np.linalg.pinv(information) @ steps))))
 
 
 def _row_products(one: Array, other: Array) -> Array:

@@ -4,11 +4,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import FREQS, TEMPLATE, pulls, simulated
+from helpers import FREQS, TEMPLATE, assert_same, noisy, pulls, reshaped, simulated
 
-from mlanlib import datasets, make_likelihood, measure, read_archive, read_template
+from mlanlib import Portrait, datasets, make_likelihood, measure, read_archive, read_template
 from mlanlib.likelihood import METHODS
-from mlanlib.simulate import noise_for_snr
+from mlanlib.simulate import gaussian_template, noise_for_snr
 from mlanlib.uncertainty import sandwich_covariance
 
 CASES = {
@@ -40,6 +40,27 @@ def test_coverage(case):
     assert np.all(np.abs(rms - 1) < 0.15)  # 400 trials alone scatter it by 0.035
     if case == "white":
         assert np.median([m.error_ratio for m in fits]) < 1.1
+
+
+@pytest.mark.parametrize("template", [TEMPLATE, gaussian_template(0.02)], ids=["two", "one"])
+@pytest.mark.parametrize(("size", "scintle"), [(0.02, False), (0.1, False), (0.05, True)])
+def test_a_change_of_shape_that_the_channels_share_is_counted(template, size, scintle):
+    rng, gains = np.random.default_rng(0), 0.03 + np.exp(-((np.arange(32) - 9) ** 2) / 2)
+    clean = simulated(nbin=64, template=template, noise=0, amplitudes=gains if scintle else 1)
+    portraits = (noisy(reshaped(clean, size, rng), 500, rng) for _ in range(300))
+    fits = [measure(p, template, errors="robust", warn=False) for p in portraits]
+    rms = np.sqrt(np.mean(np.square([pulls(m) for m in fits]), axis=0))
+    assert np.all((rms > 0.85) & (rms < 1.2))
+    assert np.median([m.error_ratio for m in fits]) > 1.5  # so the Hessian would have failed
+
+
+def test_a_change_that_two_bands_share_is_counted_once():
+    rng = np.random.default_rng(0)
+    whole = noisy(reshaped(simulated(noise=0), 0.05, rng), 500, rng)
+    parts = [Portrait(whole.data[s], FREQS[s], whole.period) for s in (slice(12), slice(12, 32))]
+    joint, single = (measure(p, TEMPLATE, errors="robust", warn=False) for p in (parts, whole))
+    assert single.error_ratio > 2
+    assert_same(joint, single, 0.01)
 
 
 @pytest.mark.parametrize("method", METHODS)
