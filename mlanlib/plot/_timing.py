@@ -1,27 +1,36 @@
 """Figures of timing residuals and noise posteriors."""
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from scipy import stats
 
+from .._arrays import Array
+from ..errors import MlanError
 from ._style import COLOURS
 
 if TYPE_CHECKING:
-    from ..timing import NoisePosterior, Timing
+    from ..timing import NoisePosterior, ResidualParts, Timing
 
-_LABELS = {
+_WHITE = {
     "efac": "EFAC",
     "log10_equad": r"$\log_{10}$ EQUAD/s",
     "dmefac": "DMEFAC",
+    "log10_dmequad": r"$\log_{10}$ DMEQUAD",
+}
+_LABELS = _WHITE | {
     "log10_red_amp": r"$\log_{10} A_\mathrm{red}$",
     "red_index": r"$\gamma_\mathrm{red}$",
     "log10_dm_amp": r"$\log_{10} A_\mathrm{DM}$",
     "dm_index": r"$\gamma_\mathrm{DM}$",
 }
+_DM_UNIT = "($10^{-3}$ pc cm$^{-3}$)"
+_RED, _DM = "#882255", "#E69F00"
+_SYSTEM_COLOURS = ("#000000", "#E69F00", "#56B4E9", "#882255", "#999999", "#117733")
 
 
 def plot_residuals(timings: "Mapping[str, Timing]") -> Figure:
@@ -32,45 +41,142 @@ def plot_residuals(timings: "Mapping[str, Timing]") -> Figure:
         axes[0].errorbar(t.mjds, t.toa_residuals * 1e6, t.toa_errors * 1e6, **style)
         axes[1].errorbar(t.mjds, t.dm_residuals * 1e3, t.dm_errors * 1e3, **style)
     axes[0].set(ylabel="TOA residual (µs)")
-    axes[1].set(xlabel="MJD", ylabel="DM residual\n($10^{-3}$ pc cm$^{-3}$)")
+    axes[1].set(xlabel="MJD", ylabel=f"DM residual\n{_DM_UNIT}")
     if len(timings) > 1:
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside upper center", ncols=3)
     return figure
 
 
-def plot_noise(posteriors: "Mapping[str, NoisePosterior]") -> Figure:
-    """A corner plot of labelled posteriors, with 68% and 95% contours."""
+def plot_processes(parts: "ResidualParts") -> Figure:
+    """The fitted red and DM noise over the residuals, from `Timing.split_residuals`."""
+    figure, axes = plt.subplots(2, sharex=True, figsize=(7, 4.8), layout="constrained")
+    order = np.argsort(parts.mjds)
+    # The DM noise's delay depends on each TOA's frequency, so it is taken out and not drawn.
+    less = ", less the\ndelay of DM noise" if parts.dm.any() else ""
+    rows = (
+        (parts.residuals[0] - parts.dm[0], parts.red[0], 1e6, _RED, "red noise"),
+        (parts.residuals[1], parts.dm[1], 1e3, _DM, "DM noise"),
+    )
+    for ax, errors, (points, curve, unit, colour, label) in zip(
+        axes, parts.errors, rows, strict=True
+    ):
+        style = {"fmt": "o", "ms": 2.5, "lw": 0.6, "color": "0.25", "ecolor": "0.7"}
+        ax.errorbar(parts.mjds, points * unit, errors * unit, **style)
+        # A few faint TOAs would set the scale.
+        shown = np.r_[points[errors <= np.percentile(errors, 90)], curve] * unit
+        margin = 0.15 * np.ptp(shown) + np.median(errors) * unit
+        ax.set_ylim(shown.min() - margin, shown.max() + margin)
+        if curve.any():
+            ax.plot(parts.mjds[order], curve[order] * unit, color=colour, zorder=3, label=label)
+    axes[0].set(ylabel=f"TOA residual{less} (µs)")
+    axes[1].set(xlabel="MJD", ylabel=f"DM residual\n{_DM_UNIT}")
+    if parts.red.any() or parts.dm.any():
+        figure.legend(loc="outside upper center", ncols=2)
+    return figure
+
+
+def plot_whitened(parts: "ResidualParts") -> Figure:
+    """Whitened residuals against time, and against the quantiles of a standard normal."""
+    figure, axes = plt.subplots(
+        2,
+        2,
+        sharex="col",
+        sharey="row",
+        width_ratios=(2, 1),
+        figsize=(7, 4.6),
+        layout="constrained",
+    )
+    rows = zip(axes, ("TOA", "DM"), parts.whitened, parts.normality, strict=True)
+    for (left, right), name, values, p in rows:
+        left.axhspan(-1, 1, color="0.9", lw=0)
+        left.plot(parts.mjds, values, "k.")
+        left.set(ylabel=f"Whitened {name} residual")
+        ranked = np.sort(values[np.isfinite(values)])
+        right.axline((0, 0), slope=1, color="0.6")
+        right.plot(stats.norm.ppf((np.arange(len(ranked)) + 0.5) / len(ranked)), ranked, "k.")
+        right.set_title(f"Shapiro-Wilk p = {p:.2g}")
+    left.set(xlabel="MJD")
+    right.set(xlabel="Normal quantile")
+    return figure
+
+
+def plot_noise(
+    posteriors: "Mapping[str, NoisePosterior]", names: Sequence[str] | None = None
+) -> Figure:
+    """A corner plot of labelled posteriors, with 68% and 95% contours.
+
+    Args:
+        posteriors: With the same parameters.
+        names: The parameters to show. By default all, but with several systems their white
+            noise shares one set of panels, in a colour for each.
+    """
     import corner
 
-    names = next(iter(posteriors.values())).names
-    pooled = np.vstack([posterior.samples for posterior in posteriors.values()])
-    ranges = np.percentile(pooled, [0.05, 99.95], axis=0).T
-    size = 1 + 1.15 * len(names)
+    known = next(iter(posteriors.values())).names
+    if unknown := set(names or ()) - set(known):
+        raise MlanError(f"no parameter {min(unknown)!r}; choose from {', '.join(known)}")
+    systems = [] if names else [n.removeprefix("efac_") for n in known if n.startswith("efac_")]
+    names = list(names or known)
+    if systems:
+        names = [k for k in _LABELS if k in known or f"{k}_{systems[0]}" in known]
+    layers = _layers(posteriors, names, systems)
+    spans = np.array(
+        [np.percentile(samples, [0.1, 99.9], axis=0) for samples, _ in layers.values()]
+    )
+    ranges = np.transpose([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
+    size = max(1 + 1.15 * len(names), 5.2)
     figure = plt.figure(figsize=(size, size), layout="none")
-    labels = [_LABELS.get(name, name.replace("$", r"\$").replace("_", " ")) for name in names]
-    for label, posterior in posteriors.items():
+    for samples, colour in layers.values():
         corner.corner(
-            np.array(posterior.samples),
+            samples,
             fig=figure,
-            labels=labels,
+            labels=[_label(name) for name in names],
             range=ranges,
-            color=_colour(label) or "black",
+            color=colour,
             levels=(0.68, 0.95),
-            bins=18,
-            smooth=1.2,
+            bins=36 if systems else 20,
+            smooth=1.4,
             max_n_ticks=3,
-            labelpad=0.12,
+            labelpad=0.12 * (len(names) > 3),
             plot_datapoints=False,
             plot_density=False,
             no_fill_contours=True,
+            contour_kwargs={"linewidths": 1, "colors": colour},
             quiet=True,
         )
     for ax in figure.axes[:: len(names) + 1]:
         ax.autoscale(axis="y")
-    if len(posteriors) > 1:
-        handles = [Line2D([], [], color=_colour(k) or "black", label=k) for k in posteriors]
-        figure.legend(handles=handles, loc="upper right", fontsize="large")
+    if len(layers) > 1:
+        handles = [Line2D([], [], color=c, label=_plain(k)) for k, (_, c) in layers.items()]
+        figure.legend(handles=handles, loc="upper right", fontsize="large" if size > 6 else None)
     return figure
+
+
+def _layers(
+    posteriors: "Mapping[str, NoisePosterior]", names: list[str], systems: list[str]
+) -> dict[str, tuple[Array, Any]]:
+    """Samples and a colour for each posterior, or for each of its systems."""
+    layers: dict[str, tuple[Array, Any]] = {}
+    for label, posterior in posteriors.items():
+        for system in systems or [""]:
+            own = [f"{name}_{system}" if system and name in _WHITE else name for name in names]
+            colour = _SYSTEM_COLOURS[len(layers) % len(_SYSTEM_COLOURS)]
+            layers[f"{label} {system}".strip()] = (
+                np.transpose([posterior[name] for name in own]),
+                colour if system else _colour(label) or colour,
+            )
+    return layers
+
+
+def _label(name: str) -> str:
+    for kind, label in _WHITE.items():
+        if name.startswith(f"{kind}_"):
+            return f"{label}\n{_plain(name.removeprefix(f'{kind}_'))}"
+    return _LABELS.get(name, _plain(name))
+
+
+def _plain(text: str) -> str:
+    return text.replace("$", r"\$")
 
 
 def _colour(label: str) -> str | None:

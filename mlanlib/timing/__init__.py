@@ -2,6 +2,7 @@
 
 from .campaign import Campaign, Imperfections, simulate_campaign
 from .noise import NoiseLikelihood
+from .residuals import ResidualParts
 from .sampling import NoisePosterior, sample_noise
 from .solution import Timing, load_timing
 
@@ -10,6 +11,7 @@ __all__ = [
     "Imperfections",
     "NoiseLikelihood",
     "NoisePosterior",
+    "ResidualParts",
     "Timing",
     "load_timing",
     "sample_noise",

@@ -1,41 +1,177 @@
-"""PINT's wideband fitter, with a chi-square in which DM noise also enters the DMs.
+"""The wideband timing fit. PINT gives residuals and derivatives, and `LinearModel` the steps.
 
-PINT 1.1.8 takes its steps with the full covariance, but judges them by a chi-square that
-puts DM noise in the TOAs alone. It then rejects good steps and stops short.
+PINT 1.1.8's own fitters judge their steps by a chi-square that leaves DM noise out of the DMs,
+and either take time as the cube of the number of TOAs, or cut off singular values that steep
+noise makes small, which shrinks the errors.
 """
 
-from typing import Any
+import copy
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
-from pint.fitter import WidebandDownhillFitter
 from pint.residuals import WidebandTOAResiduals
-from scipy import linalg
+
+from .._arrays import Array
+from ._linear import LinearModel, Solution, independent
+from ._shapes import shape_columns
+
+_LIMITS = {"SINI": (0, 1), "ECC": (0, 1), "STIGMA": (0, 1)}  # PINT refuses values beyond them
+_DONE = 1e-4  # a gain in chi-square: the next step would be a hundredth of an error bar
+_ROUNDING = 0.1  # a gain that the rounding of parameters and phases can hide
+_MAX_STEPS, _MAX_HALVINGS = 30, 8
 
 
-class Residuals(WidebandTOAResiduals):
-    def calc_chi2(self, full_cov: bool = False) -> float:
-        model, toas = self.model, self.toas
-        errors = np.array(model.scaled_wideband_uncertainty(toas), float)
-        pulls = self.calc_wideband_resids() / errors
-        offset = np.repeat([1.0, 0.0], len(toas)) / errors
-        basis = np.zeros((len(errors), 0))
-        if model.has_correlated_errors:
-            sigmas = np.sqrt(np.array(model.noise_model_basis_weight(toas), float))
-            basis = model.noise_model_wideband_designmatrix(toas) * sigmas / errors[:, None]
-        # Least squares with a unit prior on each noise amplitude, and none on the offset.
-        prior = np.eye(basis.shape[1], basis.shape[1] + 2)
-        rows = np.vstack([np.column_stack([basis, offset, pulls]), prior])
-        return float(linalg.qr(rows, mode="r")[0].diagonal()[-1] ** 2)
+def residuals(model: Any, toas: Any) -> Array:
+    """The TOAs' in seconds, and then the DMs'."""
+    return WidebandTOAResiduals(toas, model).calc_wideband_resids()
 
 
-class Fitter(WidebandDownhillFitter):
-    def make_resids(self, model: Any) -> Residuals:
-        return Residuals(self.toas, model)
+def measured_errors(toas: Any) -> Array:
+    return np.array(np.r_[toas.get_errors().to_value("s"), toas.get_dm_errors().value], float)
 
-    def run(self) -> bool:
-        """Fit, and say whether it converged."""
-        # The reduced-rank solver mistakes a very weak noise process for a degeneracy.
-        if self.fit_toas(maxiter=30, full_cov=self.model.has_correlated_errors):
-            return True
-        # Rounding can hide the gain of a negligible last step.
-        return bool(np.all(np.abs(self.current_state.step) < 0.3 * self.errors))
+
+class Noise(NamedTuple):
+    """A model's own noise parameters, in the terms of `LinearModel`."""
+
+    scales: Array
+    basis: Array
+    prior: Array
+    owners: Array
+    """The name of each column's component in PINT."""
+
+    @classmethod
+    def of(cls, model: Any, toas: Any) -> "Noise":
+        scales = model.scaled_wideband_uncertainty(toas) / measured_errors(toas)
+        bases, priors, owners = [np.zeros((len(scales), 0))], [np.zeros(0)], []
+        for name, part in model.components.items():
+            if getattr(part, "introduces_correlated_errors", False):
+                weights = np.array(part.get_noise_weights(toas), float)
+                bases.append(np.array(part.get_wideband_noise_basis(toas), float)[:, weights > 0])
+                priors.append(weights[weights > 0])
+                owners += [name] * len(priors[-1])
+        return cls(scales, np.hstack(bases), np.hstack(priors), np.array(owners, str))
+
+
+@dataclass(frozen=True, eq=False)
+class Linearised:
+    """A timing model near its present values. Rows are the TOAs and then the DMs."""
+
+    residuals: Array
+    errors: Array
+    design: Array
+    """A column for each of `names`, and then those of the pulse shapes."""
+    names: list[str]
+    """The phase offset, and the free parameters that the data can tell apart."""
+    degenerate: list[str]
+    """The other free parameters."""
+
+    @classmethod
+    def of(cls, model: Any, toas: Any, shapes: bool) -> "Linearised":
+        design, names, *_ = model.wideband_designmatrix(toas)
+        errors, n = measured_errors(toas), len(toas)
+        if not {"Offset", "PHOFF"} & set(names):
+            design, names = np.column_stack([np.repeat([1.0, 0], n), design]), ["Offset", *names]
+        design = np.hstack([design, shape_columns(toas)] if shapes else [design]).astype(float)
+        jumps = [i for i, name in enumerate(names) if name.startswith("DMJUMP")]
+        # With a free jump on every DM, the measured DMs no longer bear on the model's DM.
+        if "DM" in names and design[n:, jumps].any(axis=1).all():
+            design[:, jumps[0]] = 0
+        keep = independent(design / errors[:, None])
+        kept, lost = ([p for p, k in zip(names, keep, strict=False) if k == x] for x in (1, 0))
+        return cls(residuals(model, toas), errors, design[:, keep], kept, lost)
+
+    def linear(self, basis: Array) -> LinearModel:
+        return LinearModel(self.design, basis, self.residuals, self.errors)
+
+    def solve(self, noise: Noise) -> Solution:
+        return self.linear(noise.basis).solve(noise.scales, noise.prior)
+
+    def without(self, names: list[str]) -> "Linearised":
+        design = np.delete(self.design, [self.names.index(name) for name in names], axis=1)
+        return replace(self, design=design, names=[p for p in self.names if p not in names])
+
+    def chi2(self, noise: Noise) -> float:
+        """With the parameters as they are, and the offset and the shapes' bias fitted."""
+        held = [p for p in self.names if p not in ("Offset", "PHOFF")]
+        return self.without(held).solve(noise).chi2
+
+    def shape_bias(self, steps: Array) -> Array:
+        """Shape (2, ntoa)."""
+        return (self.design[:, len(self.names) :] @ steps[len(self.names) :]).reshape(2, -1)
+
+
+class Fit(NamedTuple):
+    model: Any
+    """With new values and uncertainties."""
+    about: Linearised
+    shape_bias: Array
+    notes: list[str]
+    converged: bool
+
+
+def fit(model: Any, toas: Any, shapes: bool) -> Fit:
+    """Gauss-Newton steps, each halved until it lowers chi-square."""
+    model, notes = copy.deepcopy(model), []
+    noise, about = Noise.of(model, toas), Linearised.of(model, toas, shapes)
+    held = (*about.degenerate, *model.get_params_of_component_type("NoiseComponent"))
+    model.free_params = [p for p in model.free_params if p not in held]
+    if about.degenerate:
+        notes.append(f"held {listed(about.degenerate)}: degenerate with other free parameters")
+    for _ in range(_MAX_STEPS):
+        best = about.solve(noise)
+        stuck = beyond_limits(model, about.names, best.steps)
+        moving = about.without(stuck)
+        step, chi2 = moving.solve(noise) if stuck else best, about.chi2(noise)
+        if (gain := chi2 - step.chi2) < _DONE:
+            break
+        for halvings in range(1 if gain < _ROUNDING else _MAX_HALVINGS):
+            trial = stepped(model, moving.names, step.steps / 2**halvings)
+            if replace(about, residuals=residuals(trial, toas)).chi2(noise) < chi2:
+                model, about = trial, Linearised.of(trial, toas, shapes)
+                break
+        else:
+            break
+    if stuck:
+        notes.append(f"left {listed(stuck)} short of the best fit, which is not physical")
+    set_errors(model, about.names, about.solve(noise).errors)
+    bias = moving.shape_bias(step.steps)
+    return Fit(model, about, bias, notes, gain < _ROUNDING * max(1, chi2 / len(noise.scales)))
+
+
+def beyond_limits(model: Any, names: list[str], steps: Array) -> list[str]:
+    """The parameters that these steps would take out of their physical range."""
+    return [
+        name
+        for name, step in zip(names, steps, strict=False)
+        if name in _LIMITS and not _LIMITS[name][0] <= model[name].value + step < _LIMITS[name][1]
+    ]
+
+
+def stepped(model: Any, names: list[str], steps: Array) -> Any:
+    model = copy.deepcopy(model)
+    for name, step in zip(names, steps, strict=False):
+        if name != "Offset":
+            model[name].value += step
+    return model
+
+
+def set_errors(model: Any, names: list[str], errors: Array) -> None:
+    for name, error in zip(names, errors, strict=False):
+        if name != "Offset":
+            model[name].uncertainty = error * model[name].units  # a bare angle would be seconds
+
+
+def listed(names: list[str]) -> str:
+    """Names for a note; a par can hold hundreds."""
+    return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
+
+
+def record(timing: Any) -> None:
+    """Write a `Timing`'s span and goodness of fit into its model, as a par file states them."""
+    model, toas = timing.model, timing.toas
+    model.START.value, model.FINISH.value = toas.first_MJD, toas.last_MJD
+    model.NTOA.value, model.DMDATA.value = len(toas), True
+    model.CHI2.value, model.CHI2R.value = timing.chi2, timing.chi2 / max(timing.dof, 1)
+    model.TRES.value = timing.weighted_rms * 1e6
+    model.DMRES.value = np.average(timing.dm_residuals**2, weights=timing.dm_errors**-2) ** 0.5

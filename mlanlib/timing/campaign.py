@@ -25,8 +25,8 @@ from ..observation import Epoch, Observation
 from ..portrait import Portrait
 from ..simulate import Seed, noise_for_snr, scintillation
 from ..template import Template
+from ._par import parse_model, read_model
 from ._pint import de440, session
-from ._text import parse_model, read_model
 
 __all__ = ["Campaign", "Imperfections", "simulate_campaign"]
 
@@ -49,6 +49,11 @@ class Imperfections:
     misfit: float = 0.0
     """The rms change of shape over the pulse's own rms. It is drawn anew for each channel
     and epoch, with the power spectrum of the pulse."""
+    smooth_misfit: float = 0.0
+    """The same for a change that is smooth in frequency: a parabola across the band, drawn
+    anew for each epoch."""
+    red_noise: tuple[float, float] | None = None
+    """log10 amplitude and index of power-law spin noise, as PINT's TNREDAMP and TNREDGAM."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -60,8 +65,8 @@ class Campaign:
     model: Any
     """The true PINT model, with the clock and ephemeris that the simulation used."""
     true_toas: list[TOA]
-    """Noise-free arrival times in mid-band, with barycentric DMs. They include the DM
-    process but no jitter, and their errors (1 microsecond, 1e-4) are nominal."""
+    """Noise-free arrival times in mid-band, with barycentric DMs. They include red and
+    DM noise but no jitter, and their errors (1 microsecond, 1e-4) are nominal."""
     dm_variations: Array
     """The DM process in pc/cm^3, shape (nepoch,)."""
     jitter: Array
@@ -110,7 +115,8 @@ def simulate_campaign(
     model = _true_model(par, site)
     epochs = [Epoch.from_mjd(float(mjd)) for mjd in mjds]
     phases, periods, sweeps, dms, dopplers, position = _predict(model, epochs, freqs, site)
-    variations = _dm_process(mjds, flaws.dm_noise, dm_rng)
+    wander = _process(mjds, flaws.red_noise, dm_rng.spawn(1)[0])
+    variations = _process(mjds, flaws.dm_noise, dm_rng) * _DM_FREQ**2 / DM_CONSTANT
     jitter = flaws.jitter * jitter_rng.standard_normal(len(mjds))
 
     middle, observations, toas = (freqs.min() + freqs.max()) / 2, [], []
@@ -118,7 +124,9 @@ def simulate_campaign(
     labels |= {"telescope": site, "frontend": "simulated", "backend": "simulated"}
     for i, (epoch, period) in enumerate(zip(epochs, periods, strict=True)):
         extra = variations[i] / dopplers[i]
-        phase = float(channel_phases(phases[i], extra, middle, period, np.inf))
+        phase = float(
+            channel_phases(phases[i] + wander[i] / period, extra, middle, period, np.inf)
+        )
         turns = channel_phases(
             phase + jitter[i] / period, sweeps[i] + extra, freqs, period, middle
         )
@@ -165,10 +173,8 @@ def _predict(model: Any, epochs: list[Epoch], freqs: Array, site: str) -> tuple[
     return -turns[0], periods, sweeps, dms, dopplers, (float(sky.ra.deg), float(sky.dec.deg))
 
 
-def _dm_process(
-    mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.Generator
-) -> Array:
-    """A finer and wider Fourier series than the analysis uses, so that it has no advantage."""
+def _process(mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.Generator) -> Array:
+    """Delays in seconds, from a finer and wider Fourier series than the analysis uses."""
     if spectrum is None:
         return np.zeros(len(mjds))
     seconds = (mjds - mjds.min()) * 86400
@@ -176,16 +182,20 @@ def _dm_process(
     sigmas = np.sqrt(powerlaw(f, 10 ** spectrum[0], spectrum[1]) * f[0])
     amplitudes = sigmas * (rng.standard_normal(len(f)) + 1j * rng.standard_normal(len(f)))
     delays = (np.exp(2j * np.pi * np.outer(seconds, f)) @ amplitudes).real
-    return (delays - delays.mean()) * _DM_FREQ**2 / DM_CONSTANT
+    return delays - delays.mean()
 
 
 def _observe(
     pulses: Array, freqs: Array, snr: float, flaws: Imperfections, rng: np.random.Generator
 ) -> Array:
-    misfit_rng, screen_rng, loud_rng, noise_rng = rng.spawn(4)
-    if flaws.misfit:
-        white = fft.rfft(misfit_rng.standard_normal(pulses.shape), norm="ortho")
-        pulses = pulses + flaws.misfit * fft.irfft(fft.rfft(pulses) * white, pulses.shape[1])
+    misfit_rng, screen_rng, loud_rng, noise_rng, smooth_rng = rng.spawn(5)
+    if flaws.misfit or flaws.smooth_misfit:
+        nbin, x = pulses.shape[1], 2 * (freqs - freqs.min()) / np.ptp(freqs) - 1
+        # Level, slope and curvature each hold a third of the variance, averaged over the band.
+        curves = np.polynomial.legendre.legvander(x, 2) * np.sqrt(np.array([1, 3, 5]) / 3)
+        white = flaws.misfit * misfit_rng.standard_normal(pulses.shape)
+        white += flaws.smooth_misfit * curves @ smooth_rng.standard_normal((3, nbin))
+        pulses = pulses + fft.irfft(fft.rfft(pulses) * fft.rfft(white, norm="ortho"), nbin)
     if flaws.scintillation:
         gains = scintillation(freqs, strength=flaws.scintillation, size=128, seed=screen_rng)
         pulses = pulses * gains[0][:, None]

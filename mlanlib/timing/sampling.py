@@ -2,25 +2,33 @@
 
 import hashlib
 import json
+import time
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .._arrays import Array, frozen
-from ..errors import MlanError, MlanWarning
+from ..errors import MlanError, MlanWarning, naming
 from ..io._files import PathLike, read_npz, replacing
-from .noise import DEFAULT_PRIORS, NoiseLikelihood
+from ._prior import Prior
+from .noise import NoiseLikelihood
 
 __all__ = ["NoisePosterior", "sample_noise"]
 
 _FORMAT_VERSION = 1
 _WANTED = 4000  # effective samples
+_SAVE_EVERY = 10  # seconds between checkpoints
+_NETWORK: dict[str, Any] = {
+    "n_networks": 1,
+    "neural_network_kwargs": {"hidden_layer_sizes": (32, 16)},
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,7 +40,7 @@ class NoisePosterior:
     samples: Array
     """Shape (nsample, nparameter)."""
     bounds: Array
-    """The uniform priors, shape (nparameter, 2)."""
+    """The ranges of the priors, shape (nparameter, 2)."""
     log_evidence: float
     """Up to a constant that only the TOAs and the timing model set."""
     warnings: tuple[str, ...] = ()
@@ -72,7 +80,7 @@ class NoisePosterior:
 def sample_noise(
     likelihood: NoiseLikelihood,
     *,
-    priors: Mapping[str, tuple[float, float]] | None = None,
+    priors: Mapping[str, Any] | None = None,
     live_points: int = 500,
     seed: int = 0,
     checkpoint: PathLike | None = None,
@@ -82,57 +90,80 @@ def sample_noise(
 
     Args:
         likelihood: What to sample.
-        priors: Uniform ranges that replace those of `mlanlib.timing.noise.DEFAULT_PRIORS`.
-            A name without a system's suffix applies to every system.
+        priors: In place of those of `mlanlib.timing.noise.DEFAULT_PRIORS`: a uniform range
+            ``(low, high)``, or a distribution such as ``scipy.stats.norm(1, 0.25)``. A name
+            without a system's suffix applies to every system.
         live_points: More are safer with many parameters, and take longer.
         seed: Makes the run repeatable.
         checkpoint: A folder in which to save progress. A run with the same data and settings
             resumes from it; any other starts afresh.
         progress: Show a progress bar.
     """
-    from nautilus import Sampler  # it loads scikit-learn
-
-    bounds = _bounds(likelihood, priors or {})
+    prior = Prior(likelihood.names, likelihood.kinds, priors or {})
+    ndim = len(likelihood.names)
     if not 0 <= seed < 2**32:
         raise MlanError(f"seed must be from 0 to 2^32 - 1, not {seed}")
-    if live_points < 10 * len(bounds):
-        raise MlanError(f"{len(bounds)} parameters need {10 * len(bounds)} live points or more")
-    low, width, file = bounds[:, 0], bounds[:, 1] - bounds[:, 0], None
+    if live_points < 10 * ndim:
+        raise MlanError(f"{ndim} parameters need {10 * ndim} live points or more")
+    file = None
     if checkpoint is not None:
-        probes = [f"{likelihood(low + x * width):.6f}" for x in (0.1, 0.5, 0.9)]
-        settings = json.dumps([likelihood.names, bounds.tolist(), live_points, seed, probes])
-        file = Path(
-            checkpoint, f"checkpoint-{hashlib.sha256(settings.encode()).hexdigest()[:12]}.h5"
-        )
-    try:
-        sampler = Sampler(
-            lambda cube: low + cube * width,
-            likelihood,
-            n_dim=len(low),
-            n_live=live_points,
-            n_networks=2,
-            seed=seed,
-            filepath=file,
-        )
-    except (OSError, KeyError):
-        raise MlanError(f"{file}: the checkpoint is damaged; delete it to start afresh") from None
-    # The matrices are too small to gain from threads, and would lose to their overhead.
-    bar = tqdm(desc="likelihood calls", disable=not progress)
-    with threadpool_limits(1), _interruptible(), bar:
-        while not sampler.run(n_eff=_WANTED, n_like_max=sampler.n_like + 1000):
-            bar.update(sampler.n_like - bar.n)
-            if sampler.explored and sampler.n_like > 3 * sum(sampler.shell_end_exp) + 5 * _WANTED:
-                break  # bounds drawn around too few points can leak without end
+        probes = prior(np.outer([0.1, 0.5, 0.9], np.ones(ndim)))
+        heights = [f"{likelihood(probe):.6f}" for probe in probes]
+        settings = json.dumps([likelihood.names, probes.tolist(), live_points, seed, heights])
+        digest = hashlib.sha256(settings.encode()).hexdigest()[:12]
+        file = Path(checkpoint, f"checkpoint-{digest}.h5")
+    sampler = _start(likelihood, prior, live_points, seed, file)
+    _run(sampler, file, progress)
+
     points, log_weights, _ = sampler.posterior()
     weights = np.exp(log_weights - log_weights.max())
     samples = np.random.default_rng(seed).choice(points, 10000, p=weights / weights.sum())
-    notes = _edges(likelihood, samples, bounds)
+    notes = prior.edges(samples)
     if sampler.n_eff < _WANTED / 4:
         notes += (f"only {sampler.n_eff:.0f} effective samples; use more live points",)
     for note in notes:
         warnings.warn(note, MlanWarning, stacklevel=2)
-    names = tuple(likelihood.names)
-    return NoisePosterior(names, frozen(samples), frozen(bounds), float(sampler.log_z), notes)
+    names, evidence = tuple(likelihood.names), float(sampler.log_z)
+    return NoisePosterior(names, frozen(samples), frozen(prior.bounds), evidence, notes)
+
+
+def _start(
+    likelihood: NoiseLikelihood, prior: Prior, live_points: int, seed: int, file: Path | None
+) -> Any:
+    """A sampler, resumed from ``file`` if there is one."""
+    from nautilus import Sampler  # it loads scikit-learn
+
+    def heights(points: Array) -> Array:
+        return np.array([likelihood(point) for point in points])
+
+    options = {"n_dim": len(likelihood.names), "n_live": live_points, "seed": seed}
+    options |= _NETWORK
+    try:
+        sampler = Sampler(prior, heights, vectorized=True, filepath=file, **options)
+    except (OSError, KeyError):
+        warnings.warn(f"{file}: is damaged; starting afresh", MlanWarning, stacklevel=3)
+        sampler = Sampler(prior, heights, vectorized=True, **options)
+    sampler.filepath = None  # nautilus would write in place, where an interrupt ruins the file
+    return sampler
+
+
+def _run(sampler: Any, file: Path | None, progress: bool) -> None:
+    bar = tqdm(desc="likelihood calls", initial=sampler.n_like, disable=not progress)
+    saved, done = -np.inf, False
+    # The matrices are too small to gain from threads, and would lose to their overhead.
+    with threadpool_limits(1), _interruptible(), bar:
+        while not done:
+            # Bounds drawn around too few points can leak without end.
+            most = 3 * sum(sampler.shell_end_exp) + 5 * _WANTED if sampler.explored else np.inf
+            done = sampler.run(n_eff=_WANTED, n_like_max=min(sampler.n_like + 1000, most))
+            done = done or sampler.n_like >= most
+            bar.update(sampler.n_like - bar.n)
+            if file and (done or time.monotonic() - saved > _SAVE_EVERY):
+                with naming(file):
+                    file.parent.mkdir(parents=True, exist_ok=True)
+                with replacing(file, overwrite=True) as temporary:
+                    sampler.write(temporary)
+                saved = time.monotonic()
 
 
 @contextmanager
@@ -146,35 +177,3 @@ def _interruptible() -> Iterator[None]:
             if isinstance(warning.__context__, KeyboardInterrupt):
                 raise KeyboardInterrupt from None
             raise
-
-
-def _bounds(likelihood: NoiseLikelihood, priors: Mapping[str, tuple[float, float]]) -> Array:
-    if unknown := set(priors) - {*likelihood.names, *likelihood._kinds}:
-        raise MlanError(
-            f"no parameter {min(unknown)!r}; choose from {', '.join(likelihood.names)}"
-        )
-    bounds = []
-    for name, kind in zip(likelihood.names, likelihood._kinds, strict=True):
-        low, high = priors.get(name, priors.get(kind, DEFAULT_PRIORS[kind]))
-        if not (0 if kind.endswith("efac") else -100) < low < high < 1000:
-            raise MlanError(f"the prior of {name} must be a range of allowed values, low first")
-        bounds.append((low, high))
-    return np.array(bounds, float)
-
-
-def _edges(likelihood: NoiseLikelihood, samples: Array, bounds: Array) -> tuple[str, ...]:
-    notes = []
-    for name, column, (low, high) in zip(likelihood.names, samples.T, bounds, strict=True):
-        place = (column - low) / (high - low)
-        for side, distance in (("lower", place), ("upper", 1 - place)):
-            counts = np.histogram(distance, 20, (0, distance.max()))[0]
-            # An undetected process is flat to its lowest amplitude and in its index.
-            may_be_flat = "index" in name or (side == "lower" and name.startswith("log10"))
-            if counts[0] > 0.3 * counts.max() and (
-                not may_be_flat or np.mean(distance < 0.05) > 0.2
-            ):
-                notes.append(
-                    f"{name} presses against the {side} edge of its prior ({low:g} to {high:g}); "
-                    "look for outliers, or widen the prior"
-                )
-    return tuple(notes)

@@ -1,32 +1,43 @@
 """Wideband timing with PINT: a model, its TOAs, and their residuals."""
 
-import copy
+import fnmatch
 import io
 import os
 import warnings
-from collections.abc import Iterable, Sequence
-from contextlib import AbstractContextManager
-from dataclasses import dataclass, replace
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import AbstractContextManager, suppress
+from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pint.models.noise_model import NoiseComponent
+from pint.exceptions import UnknownParameter
 from pint.toa import get_TOAs
 
 from .._arrays import Array, frozen
 from ..errors import MlanError, MlanWarning, naming
 from ..io._files import PathLike
 from ..io.tim import TOA
-from ._fitter import Fitter, Residuals
-from ._pint import session
-from ._text import check_wideband, parse_model, read_model, read_tim
+from . import _fitter
+from ._fitter import Linearised, Noise
+from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
+from ._pint import quietly, session
+from ._shapes import shape_notes
+from ._tim import check_wideband, read_tim, tidy
+from .residuals import ResidualParts, find_outliers, split
 
 __all__ = ["Timing", "load_timing"]
 
+_ZERO_IF_ABSENT = ("F1", "DM1", "DM2", "NE_SW")
+
 
 def load_timing(
-    par: PathLike | Any, toas: PathLike | Iterable[TOA], *, free: Sequence[str] | None = None
+    par: PathLike | Any,
+    toas: PathLike | Iterable[TOA],
+    *,
+    free: Sequence[str] | None = None,
+    ephem: str | None = None,
+    shapes: bool = True,
 ) -> "Timing":
     """Load a timing model and wideband TOAs, without fitting.
 
@@ -34,19 +45,34 @@ def load_timing(
         par: A par file, or a PINT model. `Timing.notes` says what had to be converted.
         toas: A tim file, or TOAs in memory.
         free: The parameters to fit; by default, those that the par marks.
+        ephem: A solar-system ephemeris, such as ``"DE440"``, in place of the par's.
+        shapes: Let fits marginalise a linear dependence of the TOAs and DMs on any
+            pulse-shape amplitudes that they carry (``-shape1``, ``-shape2``, ...).
     """
-    model, notes = read_model(par)
+    model, notes = read_model(par, ephem)
+    counts: dict[str, int] = {}
+    for key, component in PROCESSES.values():
+        counts |= {p: int(model[p].value) for p in (f"{key}C", f"{key}FLOG") if has(model, p)}
+        if component in model.components and not (
+            has(model, f"{key}AMP") or (key == "TNRED" and has(model, "RNAMP"))
+        ):
+            model.remove_component(component)  # the par gives only its frequencies
     if isinstance(toas, str | os.PathLike):
         name, (lines, said) = str(toas), read_tim(toas)
     else:
-        name, lines, said = "toas", [str(toa) for toa in toas], []
-    with naming(name), session("loading the TOAs", model, check_wideband(lines)) as heard:
-        text = io.StringIO("\n".join(["FORMAT 1", *lines, ""]))
-        table = get_TOAs(text, model=model)
+        name = "toas"
+        lines, said = tidy(enumerate(["FORMAT 1", *map(str, toas)]), name)
+    with naming(name):
+        sites = check_wideband(lines)
+    with session(f"loading {name}", model, sites) as heard:
+        table = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
         if any("tim_jump" in flags for flags in table.table["flags"]):
             model.jump_flags_to_params(table)
             said.append("gave each JUMP block of the tim file a free JUMP parameter")
-    timing = Timing(model, table, (*notes, *said, *heard))
+    if lost := len(sites) - len(table):
+        said.append(f"left out {lost} TOAs beyond the tim file's EMIN, EMAX, FMIN or FMAX")
+    notes += [*said, *heard, *shape_notes(table, shapes)]
+    timing = Timing(model, table, tuple(notes), shapes=shapes, fourier_counts=counts)
     return timing if free is None else timing.with_free(free)
 
 
@@ -60,6 +86,16 @@ class Timing:
     """PINT's ``TOAs``."""
     notes: tuple[str, ...] = ()
     """What was converted, held or removed on the way here."""
+    _: KW_ONLY
+    shapes: bool = True
+    """Whether fits marginalise a dependence on the TOAs' pulse-shape amplitudes."""
+    shape_bias: Array | None = None
+    """What a fit put down to them and took out of the residuals: shape (2, ntoa), in seconds
+    and pc/cm^3."""
+    free_is_chosen: bool = False
+    """Whether the free parameters were named by the user, so that nothing adds to them."""
+    fourier_counts: Mapping[str, int] = field(default_factory=dict)
+    """The par's TNREDC, TNDMC, TNREDFLOG and TNDMFLOG, which outlast `without_noise`."""
 
     def __len__(self) -> int:
         return len(self.toas)
@@ -74,7 +110,7 @@ class Timing:
 
     @property
     def toa_residuals(self) -> Array:
-        """Seconds, less their weighted mean."""
+        """Seconds, less their weighted mean and any `shape_bias`."""
         return self._residuals[: len(self)]
 
     @property
@@ -101,52 +137,79 @@ class Timing:
 
     @property
     def dof(self) -> int:
-        """TOAs and DMs, less the free parameters and the phase offset."""
-        return 2 * len(self) - len(self._design[1])
+        """TOAs and DMs, less the free parameters, the phase offset and any shape terms."""
+        return 2 * len(self) - self.linearised.design.shape[1]
 
     @cached_property
     def chi2(self) -> float:
         """The wideband chi-square, under the model's own noise parameters."""
         with self._session("computing the chi-square"):
-            return float(Residuals(self.toas, self.model).chi2)
+            return self.linearised.chi2(Noise.of(self.model, self.toas))
 
     def flag(self, name: str) -> list[str | None]:
         """Each TOA's value of a tim flag, named without its dash."""
         return [flags.get(name) for flags in self.toas.table["flags"]]
 
-    def parfile(self) -> str:
-        """The model as the text of a par file."""
-        with self._session("writing the par file"):
+    @cached_property
+    def linearised(self) -> Linearised:
+        """The residuals and the design matrix at the model's present values.
+
+        :meta private:
+        """
+        with self._session("linearising the model"):
+            return Linearised.of(self.model, self.toas, self.shapes)
+
+    def parfile(self, format: str = "pint") -> str:
+        """The model as the text of a par file, for ``"pint"`` or ``"tempo2"``."""
+        if format not in ("pint", "tempo2"):
+            raise MlanError(f"format must be 'pint' or 'tempo2', not {format!r}")
+        with quietly("writing the par file"):
+            if format == "tempo2":
+                return for_tempo2(self.model)
             return self.model.as_parfile(include_info=False)
 
     def with_free(self, names: Sequence[str]) -> "Timing":
-        """With just these parameters free. DM1 and DM2 are added if the model lacks them."""
-        model, extra = self.model, []
-        for name in {"DM1", "DM2"} & set(names):
-            if name not in model or model[name].value is None:
-                extra.append(f"{name} 0")
-        if extra and model.DMEPOCH.value is None:
-            extra.append(f"DMEPOCH {self.mjds.mean():.0f}")
-        model = self._edited(add=sorted(extra)).model
-        if unknown := [n for n in names if n not in model or model[n].value is None]:
-            raise MlanError(f"the timing model has no {', '.join(unknown)} to fit")
-        model.free_params = list(names)
-        return replace(self, model=model)
+        """With just these parameters free, here and in a noise analysis.
+
+        A name may be a pattern, such as ``DMX_*``. F1, DM1, DM2 and NE_SW are added if the
+        model lacks them.
+        """
+        notes = tuple(note for note in self.notes if not note.startswith(("freed ", "held ")))
+        return replace(self, model=self._freeing(names), notes=notes, free_is_chosen=True)
+
+    def also_free(self, names: Sequence[str]) -> "Timing":
+        """With these parameters free as well as those that are."""
+        return replace(self, model=self._freeing([*self.model.free_params, *names]))
 
     def without_dmx(self) -> "Timing":
-        """With a quadratic in time (DM, DM1, DM2, all free) in place of any DMX windows."""
+        """With a quadratic in time and the solar wind in place of any DMX windows.
+
+        It frees DM, DM1, DM2 and NE_SW, unless the free parameters were chosen.
+        """
         if "DispersionDMX" not in self.model.components:
             return self
-        note = "removed DMX, which would absorb a DM process, and freed DM, DM1 and DM2"
-        bare = self._edited(remove=["DispersionDMX"], note=note)
-        return bare.with_free(list({*bare.model.free_params, "DM", "DM1", "DM2"}))
+        model = edited(self.model, remove=["DispersionDMX"])
+        with quietly("averaging DMX"):  # a par's DM may be far from any that was observed
+            windows = self.model.components["DispersionDMX"].dmx_dm(self.toas).value
+        model.DM.value += np.average(windows, weights=self.dm_errors**-2)
+        bare = replace(self, model=model).noting("removed DMX, which would absorb a DM process")
+        if self.free_is_chosen:
+            return bare
+        wind = [] if "SolarWindDispersionX" in model.components else ["NE_SW"]
+        note = f"freed DM, DM1{', DM2 and the solar wind (NE_SW)' if wind else ' and DM2'}"
+        return bare.also_free(["DM", "DM1", "DM2", *wind]).noting(f"{note} in place of DMX")
 
     def without_noise(self) -> "Timing":
         """Without the model's EFAC, EQUAD, ECORR and other noise parameters."""
-        parts = self.model.components
-        names = [name for name in parts if isinstance(parts[name], NoiseComponent)]
-        note = f"set aside the par's own noise model ({', '.join(sorted(names))})"
-        return self._edited(remove=names, note=note) if names else self
+        names, words = noise_terms(self.model)
+        if not names:
+            return self
+        bare = replace(self, model=edited(self.model, remove=names))
+        return bare.noting(f"set aside the par's own noise model: {words}")
+
+    def noting(self, *notes: str) -> "Timing":
+        """With more `notes`."""
+        return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
 
     def drop(self, indices: Any) -> "Timing":
         """Without the TOAs at these positions."""
@@ -155,23 +218,20 @@ class Timing:
         if keep.all():
             return self
         note = "dropped MJD " + ", ".join(f"{mjd:.1f}" for mjd in self.mjds[~keep])
-        return Timing(self.model, self.toas[keep], (*self.notes, note))
+        bias = None if self.shape_bias is None else self.shape_bias[:, keep]
+        return replace(self, toas=self.toas[keep], shape_bias=bias).noting(note)
 
     def fit(self) -> "Timing":
         """Fit the free parameters. Any that the data cannot separate are held, and noted."""
-        model, notes = copy.deepcopy(self.model), list(self.notes)
-        noise = model.get_params_of_component_type("NoiseComponent")
-        held = self._degenerate()
-        model.free_params = [p for p in model.free_params if p not in (*noise, *held)]
-        if held:
-            notes.append(f"held {', '.join(held)}: degenerate with other free parameters")
         with self._session("fitting") as said:
-            fitter = Fitter(self.toas, model)
-            converged = fitter.run()
-        result = Timing(fitter.model, self.toas, tuple(dict.fromkeys(notes + said)))
-        if not converged:
+            found = _fitter.fit(self.model, self.toas, self.shapes)
+        result = replace(self, model=found.model, shape_bias=frozen(found.shape_bias))
+        result = result.noting(*found.notes, *said)
+        vars(result)["linearised"] = found.about  # it takes seconds with many DMX windows
+        _fitter.record(result)
+        if not found.converged:
             warnings.warn("the timing fit did not converge", MlanWarning, stacklevel=2)
-        if np.abs(result.toa_residuals).max() * float(model.F0.value) > 0.4:
+        if np.abs(result.toa_residuals).max() * float(self.model.F0.value) > 0.4:
             note = "residuals reach half a turn: the par file may not count the pulses rightly"
             warnings.warn(note, MlanWarning, stacklevel=2)
         return result
@@ -183,25 +243,12 @@ class Timing:
         ``threshold``. Errors are first widened by the robust scatter of the residuals, so
         that a precise TOA is not blamed for noise that all share.
         """
-        n, errors = len(self), np.array([self.toa_errors, self.dm_errors])
-        design, keep, scale = self._design[0], np.ones(n, bool), errors
-        while 2 * keep.sum() > design.shape[1] + 2 and keep.sum() > n / 2:
-            for _ in range(3):
-                weights = (keep / scale).ravel()
-                matrix = _unit_columns(design * weights[:, None])
-                pulls = self._residuals * weights
-                pulls = pulls - matrix @ np.linalg.lstsq(matrix, pulls)[0]
-                left = np.abs(pulls.reshape(2, n)) * scale
-                factor, floor = (
-                    1.4826 * np.median(x[:, keep], axis=1, keepdims=True)
-                    for x in (left / errors, left)
-                )
-                scale = np.hypot(errors * np.maximum(factor, 1), floor)
-            scores = (left / scale).max(axis=0)
-            if scores.max() < threshold:
-                break
-            keep[np.argmax(scores)] = False
-        return np.flatnonzero(~keep)
+        return find_outliers(self.linearised, threshold)
+
+    def split_residuals(self) -> ResidualParts:
+        """The red, DM and white noise in the residuals, by the model's own noise parameters."""
+        with self._session("splitting the residuals"):
+            return split(self.mjds, self.linearised, Noise.of(self.model, self.toas))
 
     def _session(self, doing: str) -> AbstractContextManager[list[str]]:
         return session(doing, self.model, self.toas.observatories)
@@ -209,52 +256,28 @@ class Timing:
     @cached_property
     def _residuals(self) -> Array:
         with self._session("computing residuals"):
-            return frozen(Residuals(self.toas, self.model).calc_wideband_resids())
+            values = _fitter.residuals(self.model, self.toas).reshape(2, -1)
+        if self.shape_bias is not None:
+            values -= self.shape_bias
+            values[0] += np.average(self.shape_bias[0], weights=self.toa_errors**-2)
+        return frozen(values.ravel())
 
-    @cached_property
-    def _design(self) -> tuple[Array, list[str]]:
-        """Rows for the TOAs and then the DMs; a column for each name."""
-        with self._session("linearising the model"):
-            matrix, names, *_ = self.model.wideband_designmatrix(self.toas)
-        return np.array(matrix, float), names
-
-    @property
-    def _whitened_design(self) -> Array:
-        errors = np.append(self.toa_errors, self.dm_errors)
-        return _unit_columns(self._design[0] / errors[:, None])
-
-    def _degenerate(self) -> list[str]:
-        """Free parameters that add nothing to those before them."""
-        matrix, names = self._whitened_design, self._design[1]
-        jumps = [i for i, name in enumerate(names) if name.startswith("DMJUMP")]
-        # With a free jump on every DM, the measured DMs no longer bear on the model's DM.
-        covered = jumps and matrix[len(self) :, jumps].any(axis=1).all()
-        held = [names[jumps[0]]] if covered and "DM" in names else []
-        basis = matrix[:, :0]
-        for name, column in zip(names, matrix.T, strict=True):
-            for _ in range(2):  # twice, for rounding error
-                column = column - basis @ (basis.T @ column)
-            if name not in held and (size := np.linalg.norm(column)) > 1e-7:
-                basis = np.column_stack([basis, column / size])
-            elif name not in held:
-                held.append(name)
-        return held
-
-    def _edited(
-        self, remove: Sequence[str] = (), add: Sequence[str] = (), note: str = ""
-    ) -> "Timing":
-        """With components removed and par-file lines added."""
-        with self._session("editing the model"):
-            model = copy.deepcopy(self.model)
-            for name in remove:
-                model.remove_component(name)
-            if add:
-                lines = model.as_parfile(include_info=False).splitlines()
-                names = {line.split()[0] for line in add}
-                kept = [line for line in lines if not names & set(line.split()[:1])]
-                model = parse_model([*kept, *add])[0]
-        return Timing(model, self.toas, (*self.notes, note) if note else self.notes)
-
-
-def _unit_columns(matrix: Array) -> Array:
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+    def _freeing(self, names: Sequence[str]) -> Any:
+        """A copy of the model in which just these are free."""
+        names = [name.strip().upper() for name in names]
+        extra = [f"{p} 0" for p in _ZERO_IF_ABSENT if p in names and not has(self.model, p)]
+        if "DM2 0" in extra and "DM1 0" not in extra and not has(self.model, "DM1"):
+            extra.append("DM1 0")
+        if {"DM1", "DM2"} & set(names) and not has(self.model, "DMEPOCH"):
+            extra.append(f"DMEPOCH {self.mjds.mean():.0f}")
+        model = edited(self.model, add=extra)
+        known = [p for p in {*model.fittable_params, *model.free_params} if has(model, p)]
+        free = []
+        for name in names:
+            with suppress(UnknownParameter):
+                name = name if name in known else model.match_param_aliases(name)
+            if not (matches := fnmatch.filter(known, name)):
+                raise MlanError(f"the timing model has no {name} to fit")
+            free += matches
+        model.free_params = free
+        return model

@@ -1,0 +1,104 @@
+"""The linear model behind eq. 15: residuals = design @ steps + basis @ amplitudes + white noise.
+
+The steps have a flat prior, and the amplitudes independent normal ones. Every cost is in
+proportion to the number of rows.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from .._arrays import Array
+
+# A column whose part outside the others is smaller than this adds only rounding error.
+_REDUNDANT = 1e-7
+# A Cholesky pivot that cancelled further than this has under seven good digits.
+_CANCELLED = 1e-9
+# A row that the model can follow this closely says nothing about the white noise.
+_ABSORBED = 1e-6
+
+
+class Solution(NamedTuple):
+    """The posterior of the linear parameters, for given noise."""
+
+    steps: Array
+    errors: Array
+    """Of the steps, with the amplitudes marginalised."""
+    amplitudes: Array
+    chi2: float
+
+
+class LinearModel:
+    """Takes design (nrow, nstep), basis (nrow, namplitude), residuals and errors (nrow,).
+
+    Its methods take ``scales`` (nrow,), which multiply the errors, and the prior variances
+    ``prior`` (namplitude,).
+    """
+
+    rows: Array
+    """All columns over the errors, with the residuals last."""
+
+    def __init__(self, design: Array, basis: Array, residuals: Array, errors: Array) -> None:
+        # Marginalising absorbs whatever lies along the design. Taking that out first, and
+        # making the design orthonormal, changes ln L by a constant and saves many digits.
+        q, r = np.linalg.qr(design / errors[:, None])
+        rest = np.column_stack([basis, residuals]) / errors[:, None]
+        along = q.T @ rest
+        self.rows = np.hstack([q, rest - q @ along])
+        self._nstep = q.shape[1]
+        self._to_steps = linalg.solve_triangular(r, np.hstack([np.eye(len(r)), -along]))
+
+    def factor(self, scales: Array, prior: Array, products: Array | None = None) -> Array:
+        """The triangular root of the normal equations. Its last entry squared is chi-square.
+
+        ``products``, which is overwritten, is the scaled rows' Gram matrix if that is known.
+        """
+        if products is None:
+            scaled = self.rows / scales[:, None]
+            products = scaled.T @ scaled
+        noise = self._nstep + np.arange(len(prior))
+        products[noise, noise] += 1 / prior
+        least = _CANCELLED * products.diagonal()
+        root, failed = linalg.lapack.dpotrf(products.T, lower=True, overwrite_a=True)
+        if not failed and np.all(root.diagonal() ** 2 > least):
+            return root.T
+        # Very strong or steep noise. QR is slower, but keeps twice the digits.
+        ridge = np.zeros((len(prior) + 1, len(products)))
+        ridge[np.arange(len(prior)), noise] = prior**-0.5
+        return linalg.qr(np.vstack([self.rows / scales[:, None], ridge]), mode="raw")[1]
+
+    def solve(self, scales: Array, prior: Array) -> Solution:
+        root = self.factor(scales, prior)
+        best = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
+        spread = linalg.solve_triangular(root[:-1, :-1], self._to_steps[:, :-1].T, trans="T")
+        steps, errors = self._to_steps @ np.append(best, -1), np.linalg.norm(spread, axis=0)
+        return Solution(steps, errors, best[self._nstep :], float(root[-1, -1] ** 2))
+
+    def whitened(self, scales: Array, prior: Array) -> Array:
+        """What the solution leaves of each row, over its own standard deviation.
+
+        The solution follows part of the noise, so that deviation is less than the error. It is
+        nan where nothing is left.
+        """
+        root, rows = self.factor(scales, prior), self.rows / scales[:, None]
+        reach = linalg.solve_triangular(root[:-1, :-1], rows[:, :-1].T, trans="T")
+        variance = 1 - np.sum(reach**2, axis=0)
+        variance[variance < _ABSORBED] = np.nan
+        return (rows[:, -1] - root[:-1, -1] @ reach) / np.sqrt(variance)
+
+
+def unit_columns(matrix: Array) -> Array:
+    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
+
+
+def independent(matrix: Array) -> Array:
+    """Whether each column adds something to those before it."""
+    basis, size = np.zeros(matrix.shape[::-1]), np.zeros(matrix.shape[1])
+    for i, column in enumerate(unit_columns(matrix).T):
+        for _ in range(2):  # twice, for rounding error
+            column = column - basis[:i] @ column @ basis[:i]
+        size[i] = np.linalg.norm(column)
+        if size[i] > _REDUNDANT:
+            basis[i] = column / size[i]
+    return size > _REDUNDANT

@@ -1,0 +1,62 @@
+"""The bias that changes of pulse shape leave in TOAs and DMs, as columns of a linear model."""
+
+import re
+from typing import Any
+
+import numpy as np
+
+from .._arrays import Array
+
+_FLAG = re.compile(r"shape\d+")
+
+
+def shape_columns(toas: Any) -> Array:
+    """Three columns for each ``-shapeN`` of each template; rows for TOAs and then DMs.
+
+    An amplitude may shift the TOA, shift the DM, and shift the TOA as 1/frequency^2: a wrong DM
+    tilts the arrival times across the band, and each line reads them at its own frequency. A
+    line without the amplitude counts as having the template's own shape.
+    """
+    zero, sweep = np.zeros(len(toas)), np.array(toas.get_freqs().value, float) ** -2
+    columns = []
+    for values in _amplitudes(toas).values():
+        shift = np.nan_to_num(values)
+        columns += [np.r_[shift, zero], np.r_[shift * sweep, zero], np.r_[zero, shift]]
+    return np.reshape(columns, (-1, 2 * len(toas))).T
+
+
+def shape_notes(toas: Any, marginalised: bool) -> list[str]:
+    amplitudes = _amplitudes(toas)
+    if not amplitudes:
+        return []
+    if not marginalised:
+        return ["ignored the TOAs' pulse-shape amplitudes (-shape1, ...), as asked"]
+    templates = {template for template, _ in amplitudes}
+    notes = [
+        f"marginalised a linear dependence of TOAs and DMs on {len(amplitudes)} pulse-shape "
+        f"amplitude(s) of {len(templates)} template(s), which can absorb a real signal that "
+        "follows them; --no-shapes (shapes=False) ignores them"
+    ]
+    lacking = [np.isnan(v) & (_templates(toas) == t) for (t, _), v in amplitudes.items()]
+    if count := np.any(lacking, axis=0).sum():
+        notes.append(f"{count} TOAs lack a shape amplitude of their template; took it as zero")
+    return notes
+
+
+def _templates(toas: Any) -> Array:
+    return np.array([flags.get("tmplt", "") for flags in toas.table["flags"]])
+
+
+def _amplitudes(toas: Any) -> dict[tuple[str, str], Array]:
+    """By template and flag; nan on the lines that lack it."""
+    found: dict[tuple[str, str], Array] = {}
+    for i, flags in enumerate(toas.table["flags"]):
+        for name in filter(_FLAG.fullmatch, flags):
+            key = flags.get("tmplt", ""), name
+            if key not in found:
+                found[key] = np.full(len(toas), np.nan)
+            try:
+                found[key][i] = value if np.isfinite(value := float(flags[name])) else np.nan
+            except ValueError:
+                continue  # counted as lacking
+    return found

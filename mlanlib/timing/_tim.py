@@ -1,0 +1,133 @@
+"""Tim files as people write them, tidied into what PINT reads without loss."""
+
+import re
+from collections import Counter
+from collections.abc import Iterable
+from pathlib import Path
+
+from pint.observatory import Observatory, get_observatory
+from pint.toa import toa_commands
+
+from ..errors import MlanError
+from ..io._files import PathLike, read_lines
+
+_TOA = re.compile(r"(\S+)\s+[\d.+\-eE]+\s+\d{5}(\.\d*)?\s+[\d.+\-eE]+\s+\S+")
+_FLAG = re.compile(r"-[A-Za-z_]")
+# PINT keeps a TOA's own columns under these names, and refuses or obeys such a flag.
+_RESERVED = {"-freq", "-name", "-error", "-scale", "-mjd", "-flags", "-obs"}
+# In tempo2 these commands, like TIME and SKIP, hold in their own file alone. PINT's carry on.
+_LOCAL = {"EFAC": "1", "EQUAD": "0", "EMIN": "0", "EMAX": "inf", "FMIN": "0", "FMAX": "inf"}
+
+
+def read_tim(path: PathLike, parents: tuple[Path, ...] = ()) -> tuple[list[str], list[str]]:
+    """The lines of a wideband tim file and those that it includes, and what was converted."""
+    if Path(path).resolve() in parents:
+        raise MlanError(f"{path}: includes itself")
+    return tidy(read_lines(path), path, parents)
+
+
+def tidy(
+    numbered: Iterable[tuple[int, str]], path: PathLike, parents: tuple[Path, ...] = ()
+) -> tuple[list[str], list[str]]:
+    """The same, for lines that are read already."""
+    lines: list[str] = []
+    notes: list[str] = []
+    counts: Counter[str] = Counter()  # how often each note applies
+    has_format, skipping, time, local = False, False, 0.0, dict(_LOCAL)
+    for number, line in numbered:
+        words, where = line.split(), f"{path}: line {number}"
+        command = words[0].upper()
+        if command in ("C", "CC"):
+            continue
+        if command in ("SKIP", "NOSKIP"):
+            skipping = command == "SKIP"
+        elif skipping:
+            counts["left out {} TOAs under SKIP"] += bool(_TOA.match(line))
+        elif _TOA.match(line):
+            lines += _toa(words, time, counts, where)
+        elif command == "INCLUDE" and len(words) > 1:
+            inner = Path(path).parent / re.split(r"\s+#", line.split(None, 1)[1])[0]
+            more, said = read_tim(inner, (*parents, Path(path).resolve()))
+            lines += [*map(" ".join, _LOCAL.items()), *more, *map(" ".join, local.items())]
+            notes += [f"included {inner.name}", *said]
+        elif command == "FORMAT":
+            has_format = True
+        elif command == "END":
+            break
+        elif command == "TIME":
+            time += _number(words[1:], f"{where}: TIME")
+        elif command in toa_commands:
+            if command in local:
+                local[command] = str(_number(words[1:], f"{where}: {command}"))
+            lines.append(" ".join(words))
+        else:
+            raise MlanError(f"{where} is neither a FORMAT 1 TOA nor a command")
+    if not has_format and not parents:
+        notes.append(f"{Path(path).name} does not say FORMAT 1; read it as that")
+    notes += [f"{note.format(n)} in {Path(path).name}" for note, n in counts.items() if n]
+    return lines, notes
+
+
+def _toa(words: list[str], time: float, counts: Counter[str], where: str) -> list[str]:
+    """One TOA's line for PINT, or none."""
+    flags, rest = {}, words[5:]
+    while rest and not rest[0].startswith("#"):
+        flag = rest.pop(0).lower()
+        if _FLAG.match(flag) and rest and not _FLAG.match(rest[0]):
+            flags[flag] = rest.pop(0)
+        elif flag == "-cut":
+            flags[flag] = ""
+        else:
+            counts["ignored {} flags without a value"] += 1
+    if "-cut" in flags:
+        counts["left out {} TOAs marked -cut"] += 1
+        return []
+    flags.pop("-format", None)  # PINT writes it, and would take any other value for a command
+    for flag in sorted(_RESERVED & set(flags)):
+        flags[f"-tim_{flag[1:]}"] = flags.pop(flag)
+        counts[f"renamed {flag}, which PINT reserves, to -tim_{flag[1:]} on {{}} TOAs"] += 1
+    # PINT ignores -addsat, and lets TIME replace -to. All three are seconds to add.
+    counts["added -addsat to {} TOAs"] += "-addsat" in flags
+    time += sum(_number([flags.pop(f)], f"{where}: {f}") for f in ("-to", "-addsat") if f in flags)
+    if time:
+        flags["-to"] = repr(time)
+    # PINT would take some names for commands, and drop their lines.
+    return [" ".join([f"./{words[0]}", *words[1:5], *map(" ".join, flags.items())])]
+
+
+def _number(words: list[str], what: str) -> float:
+    word = "".join(words[:1]).upper().replace("D", "E")
+    if not _above(word, -1e9):
+        raise MlanError(f"{what} needs a number")
+    return float(word)
+
+
+def check_wideband(lines: list[str]) -> list[str]:
+    """Refuse TOAs that lack a usable DM or error. Returns the site of each."""
+    rows = [line.split() for line in lines if _TOA.match(line)]
+    if not rows:
+        raise MlanError("holds no TOAs")
+    flags = [dict(zip(words[5::2], words[6::2], strict=True)) for words in rows]
+    lacking = sum(
+        not (_above(f.get("-pp_dm"), -1e9) and _above(f.get("-pp_dme"), 0)) for f in flags
+    )
+    if lacking:
+        raise MlanError(
+            f"{lacking} of {len(rows)} TOAs have no DM with a positive error (-pp_dm, "
+            "-pp_dme); wideband timing needs both on every line"
+        )
+    if lacking := sum(not _above(words[3], 0) for words in rows):
+        raise MlanError(f"{lacking} of {len(rows)} TOAs have no positive error")
+    sites = [words[4].lower() for words in rows]
+    get_observatory("geocenter")  # PINT fills its registry on first use
+    known = {a.lower() for n, more in Observatory.names_and_aliases().items() for a in (n, *more)}
+    if unknown := set(sites) - known:
+        raise MlanError(f"PINT knows no site {min(unknown)!r}; correct it on the TOA lines")
+    return sites
+
+
+def _above(word: str | None, least: float) -> bool:
+    try:
+        return least < float(word or "") < 1e9
+    except ValueError:
+        return False
