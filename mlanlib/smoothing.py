@@ -10,6 +10,7 @@ from ._arrays import Array, varies
 from .dispersion import rotate
 from .measurement import BandFit
 from .spectra import harmonics, top_harmonic_variance
+from .spline_model import fit_spline_template, smooth
 from .template import ArrayTemplate, off_pulse
 
 __all__ = ["noise_cost", "smoothed"]
@@ -28,8 +29,6 @@ def smoothed(template: ArrayTemplate) -> ArrayTemplate:
     Dead channels between live ones are filled in. A template that has less noise than the
     model would have error is returned as it is.
     """
-    from .spline_model import fit_spline_template, smooth  # slow to import
-
     live, nbin = varies(template.model), template.model.shape[1]
     data, freqs = template.model[live], template.freqs[live]
     model, floor = np.zeros_like(template.model), _NO_NOISE * data.std(axis=1)

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pywt
 from scipy import fft
-from scipy.interpolate import BSpline
 
 from ._arrays import Array
 from .dispersion import resample
@@ -70,6 +69,8 @@ def fit_spline_template(
         noise: The rms of one bin in each channel, shape (nchan,).
         ncomp: The number of eigenprofiles.
     """
+    from scipy.interpolate import BSpline  # slow to import
+
     if ncomp is not None and not 0 <= ncomp < min(_SIZE, len(freqs), profiles.shape[1] - 1):
         most = min(_SIZE, len(freqs), profiles.shape[1] - 1) - 1
         raise MlanError(f"the number of components must be from 0 to {most} here, not {ncomp}")

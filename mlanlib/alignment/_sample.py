@@ -1,0 +1,100 @@
+"""Step 3: what the template leaves in each observation, in a space of bounded size."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..errors import MlanError
+from ..fitting._shapes import aligned_harmonics, edge_harmonics
+from ..portrait import Portrait
+from ..template import Template, polynomials
+from ._reference import Reference
+from ._stack import fit_one
+
+MOST = 256  # observations: they fix any change that matters, and memory stays flat
+_SUBBANDS = 8  # a change is smooth in frequency
+_HARMONICS = 8, 256  # the fewest and the most
+_REACH = 1.5  # times the harmonics that hold 99% of the timing; a change may be sharper
+
+
+class Sample(NamedTuple):
+    """Residuals of n observations in a few subbands, on the template's scale.
+
+    Harmonics are those of `aligned_harmonics`, divided by ``colour`` so that noise is white.
+    """
+
+    positions: Array
+    """Of the observations among all portraits, shape (n,)."""
+    residuals: Array
+    """Shape (n, nsub, nharm)."""
+    weights: Array
+    """The inverse variance of a real or imaginary part, shape (n, nsub)."""
+    freqs: Array
+    """The weighted mean of each subband in MHz, shape (n, nsub)."""
+    pulses: Array
+    """The template, shape (nsub, nharm)."""
+    colour: Array
+    """The noise's rms in each harmonic over that of white noise, shape (nharm,)."""
+    span: tuple[float, float]
+    """MHz."""
+
+    def terms(self) -> Array:
+        """Polynomials in frequency, as many as leave half the subbands free; (n, nsub, nterm)."""
+        return polynomials(self.freqs, self.span, int(np.clip(len(self.pulses) // 2, 1, 3)))
+
+    def centred(self) -> Array:
+        """The residuals less their mean, which is the template's error and not a change."""
+        shares = (self.weights / np.maximum(self.weights.sum(axis=0), 1e-300)).astype("f4")
+        return self.residuals - np.einsum("nc,nck->ck", shares, self.residuals)
+
+
+def collect(
+    portraits: Iterable[Portrait], total: int, template: Template, reference: Reference, grid: Array
+) -> Sample:
+    """Fit up to `MOST` of ``total`` portraits, evenly spread. ``grid`` (MHz) is the band."""
+    groups = np.array_split(np.sort(grid), min(_SUBBANDS, len(grid)))
+    centres, nbin = np.array([group.mean() for group in groups]), reference.portrait.nbin
+    edges = [(low[-1] + high[0]) / 2 for low, high in zip(groups, groups[1:], strict=False)]
+    pulses = edge_harmonics(template(centres, nbin), nbin // 2)
+    timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
+    reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
+    nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
+
+    chosen = set(np.linspace(0, total - 1, min(total, MOST)).round().astype(int).tolist())
+    residuals = np.zeros((len(chosen), len(centres), nharm), np.complex64)
+    (weights, freqs), positions = np.zeros((2, len(chosen), len(centres))), []
+    for index, portrait in enumerate(portraits):
+        if index not in chosen:
+            continue
+        try:
+            fit = fit_one(portrait, template, reference).bands[0]
+        except MlanError:
+            continue
+        nu, a, row = portrait.freqs[fit.used], fit.amplitudes[fit.used], len(positions)
+        members = np.searchsorted(edges, nu) == np.arange(len(centres))[:, None]
+        gains = members * (2 * portrait.nbin * a / fit.noise[fit.used] ** 2)
+        weights[row] = gains @ a
+        gains /= np.where(weights[row] > 0, weights[row], 1)[:, None]
+        residuals[row] = gains @ aligned_harmonics(fit, nharm)[1]
+        freqs[row] = np.where(weights[row] > 0, gains @ (a * nu), centres)
+        positions.append(index)
+    n, span = len(positions), (float(grid.min()), float(grid.max()))
+    rows = np.array(positions, int), residuals[:n], weights[:n], freqs[:n]
+    return _whitened(Sample(*rows, pulses[:, :nharm], np.ones(nharm), span))
+
+
+def _whitened(sample: Sample) -> Sample:
+    """Find the noise's colour from what is not smooth in frequency, as a change would be."""
+    power, dof = np.zeros(len(sample.colour)), 0
+    for residuals, weights, terms in zip(sample.centred(), sample.weights, sample.terms(), strict=True):
+        if (free := np.count_nonzero(weights) - terms.shape[1]) > 0:
+            root = np.sqrt(weights)[:, None]
+            basis, left = np.linalg.qr(root * terms)[0], root * residuals
+            power += np.sum(np.abs(left - basis @ (basis.T @ left)) ** 2, axis=0)
+            dof += 2 * free
+    n = max(len(sample.positions), 2)
+    colour = np.sqrt(np.maximum(power / max(dof, 1) * n / (n - 1), 1))
+    np.divide(sample.residuals, colour, out=sample.residuals)
+    return sample._replace(pulses=sample.pulses / colour, colour=colour)

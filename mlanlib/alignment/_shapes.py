@@ -1,0 +1,91 @@
+"""Step 5: the few ways in which the pulse varies: principal components of the residuals."""
+
+import numpy as np
+
+from .._arrays import Array
+from ..dispersion import phasors
+from ..fitting._shapes import edge_profiles
+from ..template import TemplateShapes
+from ._sample import Sample
+
+FEWEST = 8  # observations; with fewer, each amplitude would cost a good part of the TOAs
+_MOST = 8  # shapes, and at most one for every four observations, for the same reason
+_TURNS = 20  # random turnings, which show what noise alone can do
+_SIGMAS = 4.5  # above their mean; the largest eigenvalue has a long upper tail
+_MARGIN = 1.2  # times their mean, as turning also spreads noise into what the fit took out
+_SWEEPS = 4  # of alternating least squares
+
+
+def learn_shapes(sample: Sample, nbin: int) -> TemplateShapes | None:
+    """Add one component after another, for as long as each stands clear of the noise."""
+    if len(sample.positions) < FEWEST:
+        return None
+    residuals, terms = sample.centred(), sample.terms()
+    for nuisance in (sample.pulses, 1j * np.arange(1, len(sample.colour) + 1) * sample.pulses):
+        unit = nuisance / np.maximum(np.linalg.norm(nuisance, axis=1, keepdims=True), 1e-300)
+        unit = unit.astype(np.complex64)  # an amplitude or a shift is no change of shape
+        residuals -= np.vecdot(unit, residuals).real[..., None] * unit
+
+    # The data enter only through their weighted sums with each polynomial.
+    weighted = (terms * sample.weights[..., None]).mT
+    sums, metric = weighted.astype("f4") @ residuals.view("f4"), weighted @ terms
+    shapes, amplitudes = np.zeros((0, *sums.shape[1:])), np.zeros((len(sums), 0))
+    rng = np.random.default_rng(0)
+    while len(shapes) < min(_MOST, len(sums) // 4):
+        left = sums - metric @ np.tensordot(amplitudes, shapes, 1)
+        if (start := _next_amplitudes(left, metric, rng)) is None:
+            break
+        amplitudes = np.column_stack([amplitudes, start])
+        for _ in range(_SWEEPS):
+            shapes = _fit_shapes(sums, metric, amplitudes)
+            amplitudes, precisions = _fit_amplitudes(sums, metric, shapes)
+    if not len(shapes):
+        return None
+    # Scale to unit rms, which the noisy amplitudes of faint observations must not set.
+    trust = np.minimum(precisions, np.median(precisions, axis=0))
+    shapes *= np.sqrt(np.average(amplitudes**2, axis=0, weights=trust))[:, None, None]
+    profiles = edge_profiles(shapes.view(complex) * sample.colour, nbin)
+    signs = np.sign(profiles[:, 0].max(axis=1) + profiles[:, 0].min(axis=1))
+    return TemplateShapes(profiles * signs[:, None, None], sample.span)
+
+
+def _next_amplitudes(left: Array, metric: Array, rng: np.random.Generator) -> Array | None:
+    """Those of the strongest component, unless noise could have made it.
+
+    A change is tied to the pulse, and noise of any colour is not. So turning each observation
+    by a random phase leaves noise as it was, and spreads a change over the whole turn.
+    """
+    # A level and a slope in frequency, made independent and of unit noise in each observation.
+    metric = metric[:, :2, :2]
+    root = np.linalg.cholesky(metric + 1e-6 * metric[:, :1, :1] * np.eye(metric.shape[1]))
+    white = np.linalg.solve(root, left[:, :2]).astype("f4").view(np.complex64)
+
+    def gram(spectra: Array) -> Array:
+        rows = np.ascontiguousarray(spectra).view("f4").reshape(len(spectra), -1)
+        return rows @ rows.T
+
+    def turned() -> Array:
+        return white * phasors(rng.random(len(white)), white.shape[-1])[:, None].astype("c8")
+
+    strengths, vectors = np.linalg.eigh(gram(white))
+    chance = [np.linalg.eigvalsh(gram(turned()))[-1] for _ in range(_TURNS)]
+    if strengths[-1] < max(_MARGIN * np.mean(chance), np.mean(chance) + _SIGMAS * np.std(chance)):
+        return None
+    return vectors[:, -1] / root[:, 0, 0]
+
+
+def _fit_shapes(sums: Array, metric: Array, amplitudes: Array) -> Array:
+    """Least squares given ``amplitudes`` (n, nshape); shape (nshape, nterm, 2 nharm)."""
+    amplitudes = amplitudes / np.sqrt(metric[:, 0, 0] @ amplitudes**2)
+    size = amplitudes.shape[1] * metric.shape[1]
+    normal = np.einsum("ns,nr,ntu->stru", amplitudes, amplitudes, metric).reshape(size, size)
+    right = np.tensordot(amplitudes.T, sums, 1)
+    return np.linalg.lstsq(normal, right.reshape(size, -1), 1e-6)[0].reshape(right.shape)
+
+
+def _fit_amplitudes(sums: Array, metric: Array, shapes: Array) -> tuple[Array, Array]:
+    """Least squares given ``shapes``, and the inverse variances; each of shape (n, nshape)."""
+    normal = np.einsum("srtu,ntu->nsr", np.einsum("stk,ruk->srtu", shapes, shapes), metric)
+    covariance = np.linalg.pinv(normal, hermitian=True)
+    right = np.tensordot(sums, shapes, ((1, 2), (1, 2)))
+    return np.vecdot(covariance, right[:, None]), 1 / np.einsum("nss->ns", covariance)

@@ -1,0 +1,85 @@
+"""Step 2: fit every portrait with the template so far, and average them."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import fft
+
+from .._arrays import Array
+from ..dispersion import channel_phases, phasors, resample
+from ..errors import MlanError, NoDetectionError
+from ..fitting import measure
+from ..measurement import Measurement
+from ..portrait import Portrait
+from ..spectra import harmonics
+from ..template import Template
+from ._reference import Reference
+
+
+class Stack(NamedTuple):
+    """The least-squares estimate of the true profiles, given each portrait's fit."""
+
+    profiles: Array
+    freqs: Array
+    noise: Array
+    skipped: dict[int, str]
+    times: dict[int, float]
+    """Each portrait's scattering time in seconds, if the template says that it varies."""
+
+
+def fit_one(portrait: Portrait, template: Template, reference: Reference) -> Measurement:
+    """A fit that is good enough to build on, or a `MlanError` that says why there is none."""
+    if abs(portrait.period / reference.portrait.period - 1) > 0.01:
+        raise MlanError("its period differs by over 1% from the brightest one's")
+    fit = measure(portrait, template, fix_dm=len(reference.grid) == 1, warn=False)
+    for doubt in fit.warnings:
+        if getattr(doubt, "kind", None) == "interference":
+            raise MlanError(doubt)
+    return fit
+
+
+def stack(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Stack:
+    """Undo each portrait's phase and DM, bring its scattering to the template's, and average."""
+    first, grid = reference.portrait, reference.grid
+    try:
+        zero = fit_one(first, template, reference)
+    except NoDetectionError:
+        raise NoDetectionError("even the brightest observation shows no pulse") from None
+    except MlanError as error:
+        raise MlanError(f"no template was built: in the brightest observation, {error}") from None
+    nbin, centre = first.nbin, first.centre_freq
+    omega = 2j * np.pi * np.arange(1, nbin // 2 + 1)
+    sums, norms = np.zeros((len(grid), len(omega)), complex), np.zeros((len(grid), len(omega)))
+    weights, freqs = np.zeros((2, len(grid)))
+    skipped, times = dict(reference.spoilt), {}
+    for index, portrait in enumerate(portraits):
+        if index in skipped:
+            continue
+        try:
+            measurement = fit_one(portrait, template, reference)
+        except MlanError as error:
+            skipped[index] = str(error)
+            continue
+        fit = measurement.bands[0]
+        used, nu = fit.used, portrait.freqs[fit.used]
+        # Undo the reference's own offset, so that the zero point cannot drift.
+        drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
+        aligned = harmonics(resample(portrait.data[used], nbin))
+        aligned *= phasors(fit.phases[used] - drift, len(omega))
+        kernel = np.ones((len(nu), 1))
+        if measurement.scattering and template.scattering:
+            times[index] = measurement.scattering.time
+            held = template.scattering.at(nu) / portrait.period
+            kernel = (1 + np.outer(held, omega)) / (1 + np.outer(fit.taus[used], omega))
+        # At equal noise per bin, fewer bins hold less information.
+        gain = fit.amplitudes[used] / fit.noise[used] ** 2 * portrait.nbin / nbin
+        weight = gain * fit.amplitudes[used]
+        cells = np.rint(np.interp(nu, grid, np.arange(len(grid)))).astype(int)
+        np.add.at(sums, cells, gain[:, None] * kernel.conj() * aligned)
+        np.add.at(norms, cells, weight[:, None] * np.abs(kernel) ** 2)
+        np.add.at(weights, cells, weight)
+        np.add.at(freqs, cells, weight * nu)
+    seen = weights > 0
+    profiles = fft.irfft(np.insert(sums[seen] / norms[seen], 0, 0, axis=1), nbin)
+    return Stack(profiles, freqs[seen] / weights[seen], weights[seen] ** -0.5, skipped, times)
