@@ -4,11 +4,9 @@
 """
 
 import warnings
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
-
-import numpy as np
 
 from .._arrays import Array
 from ..errors import MlanError, MlanWarning
@@ -72,7 +70,7 @@ def align(
     scat_ref_freq: float | None = None,
     scat_index: float | None = None,
     shapes: bool = True,
-    subints: Collection[Portrait] = (),
+    subints: Sequence[Portrait] = (),
 ) -> Alignment:
     """Align and average portraits of one pulsar, model the average, and learn how they differ.
 
@@ -94,7 +92,7 @@ def align(
             if the data rule that out.
         shapes: Learn `Template.shapes`, which takes 8 portraits or more.
         subints: The portraits' subintegrations. Shapes are learnt from these instead, if they
-            show more.
+            show more. At most 256 are looked up, so a sequence may read them from disk.
     """
     portraits = [portraits] if isinstance(portraits, Portrait) else portraits
     if isinstance(portraits, Iterator) or iterations < 1:
@@ -124,7 +122,7 @@ def align(
         variation = _scattering.find_variation(sample, given.ref_freq, common, index)
     if variation:
         time, sample = variation.common * first.period, None
-        known = TemplateScattering(time, given.ref_freq, variation.index, varies=True)
+        known = TemplateScattering(time, given.ref_freq, variation.scat_index, varies=True)
         for _ in range(iterations):
             average = stack(portraits, replace(model, scattering=known), reference)
             model = fit_spline_template(*average[:3], ncomp=ncomp)
@@ -144,4 +142,6 @@ def align(
         learnt = (_shapes.learn_shapes(each, first.nbin) for each in samples)
         model = replace(model, shapes=max(filter(None, learnt), key=len, default=None))
     error = variation.common_err * first.period if variation else 0.0
-    return Alignment(model, *average[:3], reference.position, average.skipped, average.times, error)
+    return Alignment(
+        model, *average[:3], reference.position, average.skipped, average.times, error
+    )

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
-from .._interference import undispersed
+from .._interference import LEAST_DM, NEAR_ZERO, finding, undispersed
 from ..dispersion import phasors, rotate
 from ..doubts import Doubt
 from ..errors import MlanError, MlanWarning
@@ -20,6 +20,7 @@ from ..spline_model import smooth
 from ..template import Template
 
 _HARMONICS = 32  # used to line a portrait up with itself
+_SIGNAL = 2.5 * _HARMONICS  # noise has a power of one in each, and never sums to this
 _WIDEST = 8  # turns of sweep by which its DM may be off
 
 
@@ -46,11 +47,14 @@ def survey(portraits: Iterable[Portrait]) -> Reference:
     for index, portrait in enumerate(portraits):
         if not portrait.live.any():
             continue
-        if finding := undispersed(portrait):
-            spoilt[index] = str(Doubt("interference", finding))
+        power, interference = _line_up(portrait)[0], undispersed(portrait)
+        if power > best and not interference and _sharpest_at_zero(portrait):
+            interference = finding(portrait.dm)
+        if interference:
+            spoilt[index] = str(Doubt("interference", interference))
             continue
         bands.add((np.floor(portrait.freqs.min()), np.ceil(portrait.freqs.max())))
-        if (power := _line_up(portrait)[0]) > best:
+        if power > best:
             best, brightest = power, (index, portrait)
     if brightest is None and spoilt:
         raise MlanError(f"no template was built: {spoilt[min(spoilt)]}")
@@ -60,10 +64,22 @@ def survey(portraits: Iterable[Portrait]) -> Reference:
     return Reference(brightest[0], *_seed(brightest[1]), grid, index + 1, spoilt)
 
 
-def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
+def _sharpest(portrait: Portrait) -> tuple[float, float, Array]:
     near, far = _line_up(portrait), _line_up(portrait, _WIDEST)
     # With few channels a far DM can do just as well, so it must be clearly better.
-    _, sharpest, profile = far if far[0] > 1.3 * near[0] else near
+    return far if far[0] > 1.3 * near[0] else near
+
+
+def _sharpest_at_zero(portrait: Portrait) -> bool:
+    """Whether the search for its DM would end on a signal that is not dispersed."""
+    if abs(portrait.dm) < LEAST_DM or np.ptp(portrait.slopes) == 0:
+        return False
+    power, dm, _ = _sharpest(portrait)
+    return power > _SIGNAL and abs(dm) < NEAR_ZERO * abs(portrait.dm)
+
+
+def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
+    _, sharpest, profile = _sharpest(portrait)
     profile = smooth(profile, np.sqrt(top_harmonic_variance(harmonics(profile)) / len(profile)))
     power = np.abs(harmonics(profile)) ** 2
     width = np.average(np.arange(1, len(power) + 1) ** 2, weights=power) ** -0.5 / (2 * np.pi)

@@ -1,6 +1,7 @@
 """Step 3: what the template leaves in each observation, in a space of bounded size."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from ..template import Template, polynomials
 from ._reference import Reference
 from ._stack import fit_one
 
-MOST = 256  # observations: they fix any change that matters, and memory stays flat
+_MOST = 256  # observations: they fix any change that matters, and memory stays flat
 _SUBBANDS = 8  # a change is smooth in frequency
 _HARMONICS = 8, 256  # the fewest and the most
 _REACH = 1.5  # times the harmonics that hold 99% of the timing; a change may be sharper
@@ -51,9 +52,13 @@ class Sample(NamedTuple):
 
 
 def collect(
-    portraits: Iterable[Portrait], total: int, template: Template, reference: Reference, grid: Array
+    portraits: Iterable[Portrait],
+    total: int,
+    template: Template,
+    reference: Reference,
+    grid: Array,
 ) -> Sample:
-    """Fit up to `MOST` of ``total`` portraits, evenly spread. ``grid`` (MHz) is the band."""
+    """Fit some of the ``total`` portraits, evenly spread. ``grid`` (MHz) is the band."""
     groups = np.array_split(np.sort(grid), min(_SUBBANDS, len(grid)))
     centres, nbin = np.array([group.mean() for group in groups]), reference.portrait.nbin
     edges = [(low[-1] + high[0]) / 2 for low, high in zip(groups, groups[1:], strict=False)]
@@ -62,12 +67,11 @@ def collect(
     reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
     nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
 
-    chosen = set(np.linspace(0, total - 1, min(total, MOST)).round().astype(int).tolist())
+    chosen = set(np.linspace(0, total - 1, min(total, _MOST)).round().astype(int).tolist())
     residuals = np.zeros((len(chosen), len(centres), nharm), np.complex64)
-    (weights, freqs), positions = np.zeros((2, len(chosen), len(centres))), []
-    for index, portrait in enumerate(portraits):
-        if index not in chosen:
-            continue
+    weights, freqs = np.zeros((2, len(chosen), len(centres)))
+    positions: list[int] = []
+    for index, portrait in _only(portraits, chosen):
         try:
             fit = fit_one(portrait, template, reference).bands[0]
         except MlanError:
@@ -85,10 +89,21 @@ def collect(
     return _whitened(Sample(*rows, pulses[:, :nharm], np.ones(nharm), span))
 
 
+def _only(portraits: Iterable[Portrait], chosen: set[int]) -> Iterator[tuple[int, Portrait]]:
+    if not isinstance(portraits, Sequence):
+        yield from (pair for pair in enumerate(portraits) if pair[0] in chosen)
+        return
+    for index in sorted(chosen):  # the others need not be read
+        with suppress(MlanError):
+            yield index, portraits[index]
+
+
 def _whitened(sample: Sample) -> Sample:
     """Find the noise's colour from what is not smooth in frequency, as a change would be."""
     power, dof = np.zeros(len(sample.colour)), 0
-    for residuals, weights, terms in zip(sample.centred(), sample.weights, sample.terms(), strict=True):
+    for residuals, weights, terms in zip(
+        sample.centred(), sample.weights, sample.terms(), strict=True
+    ):
         if (free := np.count_nonzero(weights) - terms.shape[1]) > 0:
             root = np.sqrt(weights)[:, None]
             basis, left = np.linalg.qr(root * terms)[0], root * residuals

@@ -28,7 +28,7 @@ class Variation(NamedTuple):
 
     common: float
     common_err: float
-    index: float
+    scat_index: float
     times: dict[int, float]
     """By position, for the observations used."""
     weights: Array
@@ -88,7 +88,9 @@ class _Fit(NamedTuple):
     def index_pull(self, free: list[int]) -> float:
         both = [*free, 1]
         covariance = np.linalg.pinv(self.information[np.ix_(both, both)])
-        return float(abs(covariance[-1] @ self.score[both]) / max(covariance[-1, -1], 1e-300) ** 0.5)
+        return float(
+            abs(covariance[-1] @ self.score[both]) / max(covariance[-1, -1], 1e-300) ** 0.5
+        )
 
 
 class _Joint:

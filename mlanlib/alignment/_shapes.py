@@ -13,6 +13,7 @@ _MOST = 8  # shapes, and at most one for every four observations, for the same r
 _TURNS = 20  # random turnings, which show what noise alone can do
 _SIGMAS = 4.5  # above their mean; the largest eigenvalue has a long upper tail
 _MARGIN = 1.2  # times their mean, as turning also spreads noise into what the fit took out
+_WINDOW = 4  # harmonics over which a shape's power is averaged, to tell it from noise
 _SWEEPS = 4  # of alternating least squares
 
 
@@ -60,27 +61,42 @@ def _next_amplitudes(left: Array, metric: Array, rng: np.random.Generator) -> Ar
     root = np.linalg.cholesky(metric + 1e-6 * metric[:, :1, :1] * np.eye(metric.shape[1]))
     white = np.linalg.solve(root, left[:, :2]).astype("f4").view(np.complex64)
 
-    def gram(spectra: Array) -> Array:
-        rows = np.ascontiguousarray(spectra).view("f4").reshape(len(spectra), -1)
-        return rows @ rows.T
+    # A broad change stands out best among few harmonics, and a sharp one needs them all.
+    nharm = white.shape[-1]
+    cuts = {max(nharm // part, min(nharm, 8)) for part in (1, 2, 4)}
+    clearance, vector = max((_strongest(white[..., :k], rng) for k in cuts), key=lambda x: x[0])
+    return vector / root[:, 0, 0] if clearance > 1 else None
 
-    def turned() -> Array:
-        return white * phasors(rng.random(len(white)), white.shape[-1])[:, None].astype("c8")
 
-    strengths, vectors = np.linalg.eigh(gram(white))
-    chance = [np.linalg.eigvalsh(gram(turned()))[-1] for _ in range(_TURNS)]
-    if strengths[-1] < max(_MARGIN * np.mean(chance), np.mean(chance) + _SIGMAS * np.std(chance)):
-        return None
-    return vectors[:, -1] / root[:, 0, 0]
+def _strongest(white: Array, rng: np.random.Generator) -> tuple[float, Array]:
+    """The first principal component's strength over what noise might reach; its amplitudes."""
+
+    def rows(turns: Array) -> Array:
+        turned = white * phasors(turns, white.shape[-1])[:, None].astype("c8")
+        return np.ascontiguousarray(turned).view("f4").reshape(len(white), -1)
+
+    def strength(x: Array) -> float:
+        return np.linalg.eigvalsh(x @ x.T if len(x) < x.shape[1] else x.T @ x)[-1]
+
+    vectors, values, _ = np.linalg.svd(rows(np.zeros(len(white))), full_matrices=False)
+    chance = [strength(rows(rng.random(len(white)))) for _ in range(_TURNS)]
+    level = max(_MARGIN * np.mean(chance), np.mean(chance) + _SIGMAS * np.std(chance), 1)
+    return values[0] ** 2 / level, vectors[:, 0]
 
 
 def _fit_shapes(sums: Array, metric: Array, amplitudes: Array) -> Array:
-    """Least squares given ``amplitudes`` (n, nshape); shape (nshape, nterm, 2 nharm)."""
+    """Least squares given ``amplitudes`` (n, nshape), less noise; (nshape, nterm, 2 nharm)."""
     amplitudes = amplitudes / np.sqrt(metric[:, 0, 0] @ amplitudes**2)
     size = amplitudes.shape[1] * metric.shape[1]
     normal = np.einsum("ns,nr,ntu->stru", amplitudes, amplitudes, metric).reshape(size, size)
-    right = np.tensordot(amplitudes.T, sums, 1)
-    return np.linalg.lstsq(normal, right.reshape(size, -1), 1e-6)[0].reshape(right.shape)
+    covariance = np.linalg.pinv(normal, 1e-6, hermitian=True)
+    shapes = covariance @ np.tensordot(amplitudes.T, sums, 1).reshape(size, -1)
+    # A Wiener filter: a term in frequency or a run of harmonics that is only noise drops out.
+    spectra, k = shapes.view(complex), np.arange(shapes.shape[1] // 2)
+    window = np.exp(-0.5 * ((k - k[:, None]) / _WINDOW) ** 2)
+    power = np.maximum(np.abs(spectra) ** 2 @ window / window.sum(axis=0), 1e-300)
+    spectra *= np.maximum(1 - 2 * covariance.diagonal()[:, None] / power, 1e-3)
+    return shapes.reshape(-1, *sums.shape[1:])
 
 
 def _fit_amplitudes(sums: Array, metric: Array, shapes: Array) -> tuple[Array, Array]:

@@ -26,7 +26,7 @@ from .psrfits import read_profiles
 
 __all__ = ["read_template", "write_template"]
 
-_FORMAT_VERSION = 1  # adds position, scattering and shapes to version 1; each may be absent
+_FORMAT_VERSION = 2  # adds position, scattering and shapes to version 1; each may be absent
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
 
 

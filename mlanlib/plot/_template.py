@@ -1,35 +1,98 @@
 """The figure of a built template."""
 
+from collections.abc import Callable
+from typing import Any
+
 import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
+from .._arrays import Array
 from ..alignment import Alignment
 from ..dispersion import bin_centres
 from ._style import FREQ, PHASE, plot_portrait
 
+_BRIGHT = 0.25  # of the best channel's S/N; fainter points would hide the splines
+
 
 def plot_alignment(alignment: Alignment) -> Figure:
-    """The aligned average, its model and residuals; the components and their splines."""
-    template, freqs, noise = alignment.template, alignment.freqs, alignment.noise[:, None]
-    data, nbin = alignment.profiles, alignment.profiles.shape[1]
-    shapes = template(freqs, nbin)
-    scales = np.sum(data * shapes, axis=1, keepdims=True) / np.sum(shapes**2, axis=1)[:, None]
-    figure, (top, bottom) = plt.subplots(2, 3, figsize=(8, 5.2), layout="constrained")
-    plot_portrait(top[0], data / noise, freqs, "Average / noise")
-    plot_portrait(top[1], shapes, freqs, "Template")
-    left = (data - scales * shapes) / noise
-    plot_portrait(top[2], left, freqs, "Residuals (±4 sigma)", vmin=-4, vmax=4, cmap="RdBu_r")
+    """The aligned average, its model and residuals, and the mean profile.
 
-    bottom[0].plot(bin_centres(nbin), template.mean_profile)
-    bottom[0].set(xlabel=PHASE, ylabel="Intensity (arbitrary)", title="Mean profile")
-    bright = np.abs(scales / noise)[:, 0] > 0.25 * np.abs(scales / noise).max()
-    points = (data / scales - template.mean_profile) @ template.eigenprofiles.T
-    for i, eigenprofile in enumerate(template.eigenprofiles):
-        offset = 1.1 * i * np.ptp(template.eigenprofiles)
-        (line,) = bottom[1].plot(bin_centres(nbin), eigenprofile - offset)
-        bottom[2].plot(freqs, template.projections(freqs)[:, i], color=line.get_color())
-        bottom[2].plot(freqs[bright], points[bright, i], ".", color=line.get_color(), alpha=0.4)
-    bottom[1].set(xlabel=PHASE, yticks=[], title=f"Eigenprofiles: {points.shape[1]}")
-    bottom[2].set(xlabel=FREQ, ylabel="Weight", title="Splines")
+    Eigenprofiles, scattering times and changes of shape have panels if the template has them.
+    """
+    template, freqs, noise = alignment.template, alignment.freqs, alignment.noise[:, None]
+    panels: list[Callable[[Any, Alignment], None]] = [_mean_profile]
+    panels += [_eigenprofiles, _splines] if len(template.eigenprofiles) else []
+    panels += [_scattering] if alignment.scat_times else []
+    panels += [_shapes] if template.shapes else []
+    rows = [panels] if len(panels) <= 3 else [panels[:3], panels[3:]]
+    rows = [panels[:2], panels[2:]] if len(panels) == 4 else rows
+    figure = plt.figure(figsize=(8, 2.6 * (1 + len(rows))), layout="constrained")
+    top, *others = figure.subfigures(1 + len(rows), squeeze=False)[:, 0]
+
+    data, profiles, scales = _fitted(alignment)
+    axes = top.subplots(1, 3)
+    plot_portrait(axes[0], data / noise, freqs, "Average / noise")
+    plot_portrait(axes[1], profiles, freqs, "Template")
+    left = (data - scales * profiles) / noise
+    plot_portrait(axes[2], left, freqs, "Residuals (±4 sigma)", vmin=-4, vmax=4, cmap="RdBu_r")
+    for part, row in zip(others, rows, strict=True):
+        for ax, panel in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
+            panel(ax, alignment)
     return figure
+
+
+def _fitted(alignment: Alignment) -> tuple[Array, Array, Array]:
+    """The average, the template without its mean, and each channel's amplitude."""
+    data = alignment.profiles
+    profiles = _centred(alignment.template(alignment.freqs, data.shape[1]))
+    return data, profiles, (np.vecdot(data, profiles) / np.vecdot(profiles, profiles))[:, None]
+
+
+def _centred(profiles: Array) -> Array:
+    return profiles - profiles.mean(axis=-1, keepdims=True)
+
+
+def _mean_profile(ax: Any, alignment: Alignment) -> None:
+    mean = alignment.template.mean_profile
+    ax.plot(bin_centres(len(mean)), mean / mean.max())
+    ax.set(xlabel=PHASE, ylabel="Intensity / peak", title="Mean profile")
+
+
+def _eigenprofiles(ax: Any, alignment: Alignment) -> None:
+    rows = alignment.template.eigenprofiles
+    for i, row in enumerate(rows):
+        ax.plot(bin_centres(len(row)), row - 1.1 * i * np.ptp(rows))
+    ax.set(xlabel=PHASE, yticks=[], title=f"Eigenprofiles: {len(rows)}")
+
+
+def _splines(ax: Any, alignment: Alignment) -> None:
+    template, freqs, (data, _, scales) = alignment.template, alignment.freqs, _fitted(alignment)
+    snrs = np.abs(scales[:, 0]) / alignment.noise
+    bright = snrs > _BRIGHT * snrs.max()
+    points = _centred(data / scales - template.mean_profile) @ template.eigenprofiles.T
+    for curve, dots in zip(template.projections(freqs).T, points.T, strict=True):
+        (line,) = ax.plot(freqs, curve)
+        ax.plot(freqs[bright], dots[bright], ".", color=line.get_color(), alpha=0.4)
+    ax.set(xlabel=FREQ, ylabel="Weight", title="Splines")
+
+
+def _scattering(ax: Any, alignment: Alignment) -> None:
+    known, times = alignment.template.scattering, alignment.scat_times
+    assert known is not None
+    ax.plot(list(times), 1e6 * np.array(list(times.values())), "o")
+    ax.axhline(1e6 * known.time, color="0.5", linestyle="--")
+    title = f"Scattering at {known.ref_freq:.0f} MHz (dashed: template)"
+    ax.set(xlabel="Observation, in the order given", ylabel="Time (µs)", title=title)
+
+
+def _shapes(ax: Any, alignment: Alignment) -> None:
+    shapes, mean = alignment.template.shapes, alignment.template.mean_profile
+    assert shapes is not None
+    changes = 100 * shapes(np.array(shapes.span), len(mean)) / mean.max()
+    for i, pair in enumerate(changes):
+        low, high = pair - 0.8 * i * np.ptp(changes)
+        (line,) = ax.plot(bin_centres(len(mean)), low)
+        ax.plot(bin_centres(len(mean)), high, ":", color=line.get_color())
+    title = f"Changes of shape: {len(shapes)} (dotted: top of band)"
+    ax.set(xlabel=PHASE, ylabel="% of peak, offset", title=title)

@@ -150,7 +150,10 @@ def test_command(mlan, tmp_path):
 def test_real_template_fits_as_well_as_ppsplines(fetch):
     paths, noisy = datasets.j1909_archives(3)
     template = build_template(mlanlib.read_archive(noisy).portrait)
-    fits = [measure(mlanlib.read_archive(p).portrait, template, method="standard") for p in paths]
+    fits = [
+        measure(mlanlib.read_archive(p).portrait, template, method="standard", warn=False)
+        for p in paths
+    ]
     assert np.mean([m.gof for m in fits]) <= 1.07
 
 
