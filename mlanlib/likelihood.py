@@ -15,8 +15,8 @@ from .spectra import Overlap, Spectra
 
 __all__ = ["METHODS", "Evaluation", "Likelihood", "channel_terms", "full_log_likelihood"]
 
-METHODS = ("mlan", "profile", "standard")
-"""Names of the likelihoods."""
+METHODS = ("mlan", "profile", "standard", "adaptive")
+"""Names of the likelihoods. The last is not the paper's: see `mlanlib.adaptive`."""
 
 # U - W^2/V cancels for noise-free data. This fraction of U keeps it above rounding error.
 _FLOOR = 1e-13
@@ -44,7 +44,7 @@ def channel_terms(
         return weight * q, weight, np.zeros_like(q)
     if method not in METHODS:
         raise MlanError(f"method must be one of {', '.join(METHODS)}, not {method!r}")
-    exponent = (n - 1) / 2 if method == "mlan" else n / 2
+    exponent = n / 2 if method == "profile" else (n - 1) / 2
     left = unexplained(u, q)
     return -exponent * np.log(left), exponent / left, exponent / left**2
 
@@ -108,6 +108,11 @@ class Likelihood:
     scat_index: float = -4.0
     """The scattering index when ``params`` holds none."""
 
+    @property
+    def plain(self) -> "Likelihood":
+        """This likelihood without anything learnt from the data: for the paper's, itself."""
+        return self
+
     def at_ref_freq(self, ref_freq: float) -> "Likelihood":
         """The same likelihood, with its phase referred to ``ref_freq`` MHz."""
         step = channel_phases(0.0, 1.0, ref_freq, self.periods[0], self.ref_freq)
@@ -115,11 +120,15 @@ class Likelihood:
 
     def value(self, params: ArrayLike) -> float:
         """Eq. 11, eq. 12 or the standard form."""
+        return float(self._terms(self.matched(params)[1])[0].sum())
+
+    def matched(self, params: ArrayLike) -> tuple[Array, Array]:
+        """Each channel's amplitude W/V (eq. B1), and the power W^2/V that it explains."""
         point = np.asarray(params, float)
         bands = self.scattered(point).bands
-        phases = self.split(self.phases(point))
-        q = [band.w(phase) ** 2 / band.v for band, phase in zip(bands, phases, strict=True)]
-        return float(self._terms(np.concatenate(q))[0].sum())
+        w = np.concatenate(list(map(Spectra.w, bands, self.split(self.phases(point)))))
+        amplitudes = w / np.concatenate([band.v for band in bands])
+        return amplitudes, amplitudes * w
 
     def gradient(self, params: ArrayLike) -> Array:
         """Eqs. C2 and C3a, shape (p,)."""

@@ -153,17 +153,6 @@ class Spectra:
         """The same, with the template cut to its first ``nharm`` harmonics."""
         return replace(self, cross=self.cross[:, :nharm], power=self.power[:, :nharm])
 
-    def local_noise(self, phases: Array) -> tuple[Array, Array, Array]:
-        """sigma^2 of the residuals in the harmonics that fix the amplitude and the phase,
-        and the effective number of the latter."""
-        terms, omega2 = self.aligned(phases), self.omega**2
-        a = terms.real.sum(axis=1) / self.v
-        along = np.einsum("ck,ck->c", terms.real, self.power)
-        for_amplitude = (self.cross_power - 2 * a * along + a**2 * self.power_squared) / self.v
-        across = np.square(terms.imag) @ omega2
-        dof = self._metric**2 / (np.square(self.power) @ omega2**2)
-        return for_amplitude, 2 * across / self._metric, dof
-
     @cached_property
     def _metric(self) -> Array:
         return self.power @ self.omega**2

@@ -11,7 +11,7 @@ import mlanlib
 ROOT = Path(mlanlib.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
-    "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics",
+    "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive",
     "portrait template measurement observation",
     "fitting posterior simulate alignment spline_model smoothing _interference",
     "io toas batch datasets",

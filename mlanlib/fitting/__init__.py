@@ -8,15 +8,19 @@ from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import as_freqs
+from .._interference import undispersed
 from ..doubts import Doubt
 from ..errors import MlanWarning, NoDetectionError
+from ..likelihood import Likelihood
 from ..measurement import Measurement
 from ..template import Templates
+from ._adapt import adapt, settle
 from ._doubts import Evidence, doubts
 from ._errors import Peak
 from ._maximise import dm_range_for, maximise, refine
 from ._options import FitOptions
-from ._prepare import Band, Portraits, join, known_scattering, make_likelihood, prepare
+from ._prepare import Band, Portraits, join, known_scattering, prepare
 from ._refits import disagreement, without_nonwhite
 from ._result import describe
 
@@ -49,7 +53,8 @@ def measure(
         portrait: One portrait, or a list of simultaneous bands. Bands must share a zero of
             phase, as `mlanlib.measure_toa` arranges for observations.
         template: One template, or a list with one for each band.
-        method: ``"mlan"`` (eq. 11), ``"profile"`` (eq. 12) or ``"standard"``.
+        method: ``"mlan"`` (eq. 11), ``"profile"`` (eq. 12), ``"standard"``, or
+            ``"adaptive"``, which learns the noise's spectrum and a prior on the amplitudes.
         errors: ``"hessian"`` (eq. C7) or ``"robust"``.
         ref_freq: MHz to refer the phase to. By default, where it is independent of the DM.
         fix_dm: Hold the DM at the portrait's.
@@ -90,6 +95,32 @@ def measure(
     return result
 
 
+def make_likelihood(
+    portrait: Portraits,
+    template: Templates,
+    *,
+    method: str = "mlan",
+    ref_freq: float | None = None,
+    noise_fraction: float = 0.25,
+) -> Likelihood:
+    """The likelihood that `measure` maximises, to evaluate and differentiate freely.
+
+    The arguments are those of `measure`, but ``ref_freq`` defaults to the middle of the
+    (first) band. An ``"adaptive"`` likelihood is learnt at the maximum, so it needs a pulse,
+    and raises `NoDetectionError` without one.
+    """
+    options = FitOptions(method=method, noise_fraction=noise_fraction)
+    bands = prepare(portrait, template, options)
+    options = options.following(known_scattering(bands))
+    likelihood = join(bands, options)
+    if method == "adaptive":
+        alone = replace(options, fix_dm=np.ptp(likelihood.slopes) == 0)
+        likelihood = _detect(bands, likelihood, alone).likelihood
+    if ref_freq is None:
+        return likelihood
+    return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
+
+
 def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measurement:
     """`measure`, for a caller that has checked its options already. It issues no warning."""
     bands = prepare(portrait, template, options)
@@ -104,27 +135,45 @@ def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measur
 
 def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
     """Search, maximise, find the errors, raise doubts, and describe the result."""
-    likelihood = join(bands, options)
+    found = _detect(bands, join(bands, options), options)
+    notes = []
+    if options.fit_scattering and not options.fix_scat_index and found.peak.scattered:
+        if wider := _with_index(found, options):
+            found = wider
+        else:
+            index = found.likelihood.scat_index
+            held = f"the data do not fix the scattering index; held at {index:g}"
+            notes.append(Doubt("scat_index", held))
+    return describe(bands, found.likelihood, found.peak, options, doubts(found) + notes)
+
+
+def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:
+    """Find the highest maximum and its errors, or raise `NoDetectionError`."""
     dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
     maxima = maximise(likelihood, dm, dm_range, bool(options.fit_scattering))
+    if options.method == "adaptive":
+        likelihood, maxima = adapt(likelihood, maxima)
     peak = Peak(likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
+        if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):
+            raise NoDetectionError(f"no detection: {Doubt('interference', cause)}")
         found = f"{peak.significance:.1f}" if peak else "none"
         raise NoDetectionError(
             f"no detection within {dm_range:.3g} of DM {dm:.6g} (significance {found}, "
             f"needed {options.min_significance:g}); if there is a pulse, check the template "
             "or widen --dm-range (dm_range)"
         )
-    notes = doubts(Evidence(bands, likelihood, maxima, peak, dm_range))
+    return Evidence(bands, likelihood, maxima, peak, dm_range)
 
-    if options.fit_scattering and not options.fix_scat_index and peak.scattered:
-        top = refine(
-            likelihood, np.append(peak.top.params, likelihood.scat_index), [*peak.free, 3]
-        )
-        wider = Peak(likelihood, top, options.fix_dm) if top else None
-        if wider and wider.hessian[3, 3] < _LOOSEST_INDEX**2:
-            peak = wider
-        else:
-            held = f"the data do not fix the scattering index; held at {likelihood.scat_index:g}"
-            notes.append(Doubt("scat_index", held))
-    return describe(bands, likelihood, peak, options, notes)
+
+def _with_index(found: Evidence, options: FitOptions) -> Evidence | None:
+    """The fit with the scattering index free as well, if the data fix it."""
+    likelihood, peak = found.likelihood, found.peak
+    start, free = np.append(peak.top.params, likelihood.scat_index), [*peak.free, 3]
+    top = refine(likelihood, start, free)
+    if top and options.method == "adaptive":  # the held index's misfit was learnt as noise
+        likelihood, top = settle(likelihood, top.params, free) or (likelihood, top)
+    wider = Peak(likelihood, top, options.fix_dm) if top else None
+    if wider is None or wider.hessian[3, 3] >= _LOOSEST_INDEX**2:
+        return None
+    return replace(found, likelihood=likelihood, peak=wider)

@@ -19,20 +19,27 @@ class Peak:
     def __init__(self, likelihood: Likelihood, top: Evaluation, fix_dm: bool) -> None:
         self.top = top
         self.free = [i for i in range(len(top.params)) if i != 1 or not fix_dm]
-        self.left = unexplained(likelihood.u, top.explained)
-        variance = self.left / (likelihood.nbin // 2 - 1)
         self.spectra = likelihood.scattered(top.params).bands
         phases = likelihood.split(likelihood.phases(top.params))
         aligned = list(map(Spectra.aligned, self.spectra, phases))
         for_amplitude, for_phase, dof = np.hstack(list(map(_local_noise, self.spectra, aligned)))
+        harmonics = likelihood.nbin // 2 - 1
+        variance = unexplained(likelihood.u, top.explained) / harmonics
+        self.signals = 2 * top.explained / variance - 1  # squared S/N beyond that of noise
 
+        # What users cut on comes from the data as they are, with nothing learnt from them.
+        plain = likelihood.plain
+        self.plain = top if plain is likelihood else plain.evaluate(top.params)
+        self.left = unexplained(plain.u, self.plain.explained)
+        if any(a is not b for a, b in zip(plain.bands, likelihood.bands, strict=True)):
+            pairs = zip(plain.scattered(top.params).bands, phases, strict=True)
+            for_amplitude = np.hstack([_local_noise(b, b.aligned(x))[0] for b, x in pairs])
         # Coloured noise must not pass for a pulse. A poor template looks the same, and few
         # channels could not outweigh that, so for them the allowance is limited.
-        colour = np.clip(for_amplitude / variance, 1, 4 * len(variance))
-        snrs = np.sqrt(2 * top.explained / (variance * colour))
-        order = np.argsort(likelihood.freqs)
-        self.significance = significance(np.copysign(snrs, top.amplitudes)[order])
-        self.signals = 2 * top.explained / variance - 1  # squared S/N beyond that of noise
+        white = self.left / harmonics
+        noise = np.clip(for_amplitude, white, 4 * len(white) * white)
+        snrs = np.copysign(np.sqrt(2 * self.plain.explained / noise), self.plain.amplitudes)
+        self.significance = significance(snrs[np.argsort(likelihood.freqs)])
 
         block: Any = (..., *np.ix_(self.free, self.free))
         hessians = top.hessians[block]

@@ -27,6 +27,10 @@ class Maxima(NamedTuple):
     """Whether much of the pulse is still not lined up after the widest search."""
     inverted: bool
     """Whether an upside-down template fits far better."""
+    starts: list[Array]
+    """The peaks of the search that they were climbed from."""
+    free: list[int]
+    """Which parameters were fitted."""
 
 
 def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool) -> Maxima:
@@ -43,6 +47,7 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
         return max(zip(grids, trials, strict=True), key=lambda pair: pair[0].score)
 
     found: list[Evaluation] = []
+    starts: list[Array] = []
     for factor in (1, *_WIDER):
         width = factor * dm_range
         if factor > 1 and width * np.ptp(likelihood.slopes) > MAX_SWEEP:
@@ -51,15 +56,16 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
         if grid.weak and nharm > _COARSE and factor == 1:
             grid, tau = scan(width, min(nharm, _FINE))
         for peak in grid.peaks:
-            top = _climb(likelihood, np.array([*peak, *tau]), free, grid.nharm, nharm)
-            if top and not any(_same(likelihood, top, other, nharm) for other in found):
+            starts.append(np.array([*peak, *tau]))
+            top = _climb(likelihood, starts[-1], free, grid.nharm, nharm)
+            if top and is_new(likelihood, top.params, found, nharm):
                 found.append(top)
         found.sort(key=lambda top: -top.value)
         outside = not found or abs(found[0].params[1] - dm) > width
         incomplete = misses_pulse(likelihood, found[0] if found else None)
         if not dm_range or not (incomplete or (outside and not grid.weak)):
             break
-    return Maxima(found, incomplete, grid.inverted)
+    return Maxima(found, incomplete, grid.inverted, starts, free)
 
 
 def _scattering_trials(likelihood: Likelihood, nharm: int) -> Array:
@@ -79,10 +85,12 @@ def _climb(
         stage = refine(likelihood.lowest(nharm), start, [i for i in free if i < 2], 0.3)
         start, nharm = stage.params if stage else start, 3 * nharm
     top = refine(likelihood, start, free)
-    # The likelihood is blind to the amplitudes' sign; a pulsar is not.
-    if top and np.sum(np.sign(top.amplitudes) * top.weights * top.explained) > 0:
-        return top
-    return None
+    return top if top and is_upright(top) else None
+
+
+def is_upright(top: Evaluation) -> bool:
+    """The likelihood is blind to the amplitudes' sign; a pulsar is not."""
+    return bool(np.sum(np.sign(top.amplitudes) * top.weights * top.explained) > 0)
 
 
 def refine(
@@ -137,9 +145,10 @@ def _uphill(curvature: Array, information: Array) -> Array | None:
     return back.T / np.clip(np.abs(ratios), 0.01, 1) @ back
 
 
-def _same(likelihood: Likelihood, one: Evaluation, other: Evaluation, nharm: int) -> bool:
-    step = one.params - other.params
-    return bool(np.abs(wrap(step[0]) + step[1] * likelihood.slopes).max() < 0.01 / nharm)
+def is_new(likelihood: Likelihood, point: Array, found: list[Evaluation], nharm: int) -> bool:
+    """Whether ``point`` differs from each of ``found``, for a pulse of ``nharm`` harmonics."""
+    steps = (point - top.params for top in found)
+    return all(np.abs(wrap(s[0]) + s[1] * likelihood.slopes).max() >= 0.01 / nharm for s in steps)
 
 
 def dm_range_for(likelihood: Likelihood, options: FitOptions) -> float:

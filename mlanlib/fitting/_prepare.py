@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy import fft
 
-from .._arrays import Array, as_freqs
+from .._arrays import Array
 from ..dispersion import channel_phases
 from ..doubts import Doubt
 from ..errors import MlanError
@@ -27,27 +27,6 @@ class Band(NamedTuple):
     used: Array
     spectra: Spectra
     notes: list[Doubt]
-
-
-def make_likelihood(
-    portrait: Portraits,
-    template: Templates,
-    *,
-    method: str = "mlan",
-    ref_freq: float | None = None,
-    noise_fraction: float = 0.25,
-) -> Likelihood:
-    """The likelihood that `measure` maximises, to evaluate and differentiate freely.
-
-    The arguments are those of `measure`, but ``ref_freq`` defaults to the middle of the
-    (first) band.
-    """
-    options = FitOptions(method=method, noise_fraction=noise_fraction)
-    bands = prepare(portrait, template, options)
-    likelihood = join(bands, options.following(known_scattering(bands)))
-    if ref_freq is None:
-        return likelihood
-    return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
 
 
 def prepare(portrait: Portraits, template: Templates, options: FitOptions) -> list[Band]:
@@ -79,9 +58,8 @@ def join(bands: list[Band], options: FitOptions) -> Likelihood:
     freqs, periods, slopes, shifts = np.hstack(columns)
     spectra = [band.spectra for band in bands]
     index = -4.0 if options.scat_index is None else options.scat_index
-    return Likelihood(
-        spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, options.method, index
-    )
+    method = "mlan" if options.method == "adaptive" else options.method  # where it starts
+    return Likelihood(spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method, index)
 
 
 def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:

@@ -40,18 +40,16 @@ def describe(
     if options.fit_scattering:
         scattering, covariance = _scattering(likelihood, peak, covariance, options)
 
-    nbin = likelihood.nbin
-    _, weights, _ = channel_terms(
-        "standard", top.explained, likelihood.u, nbin, likelihood.top_variance
-    )
-    fits = _band_fits(bands, likelihood, top)
+    plain, explained, nbin = likelihood.plain, peak.plain.explained, likelihood.nbin
+    _, weights, _ = channel_terms("standard", explained, plain.u, nbin, plain.top_variance)
+    fits = _band_fits(bands, plain, peak.plain)
     return Measurement(
         phase=float(wrap(channel_phases(top.params[0], top.params[1], ref_freq, period, pivot))),
         dm=float(top.params[1]),
         ref_freq=ref_freq,
         period=period,
         covariance=frozen(covariance),
-        snr=float(np.sqrt(2 * weights @ top.explained)),
+        snr=float(np.sqrt(2 * weights @ explained)),
         gof=float(2 * weights @ peak.left / (np.sum(nbin - 1) - len(peak.free))),
         significance=peak.significance,
         error_ratio=float(np.sqrt(np.max(robust / hessian))),

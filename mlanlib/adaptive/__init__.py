@@ -1,0 +1,124 @@
+"""MLAN with its two crudest assumptions learnt from the portrait. This goes beyond the paper.
+
+MLAN takes the noise to be white, and lets each channel's amplitude be anything. Here the
+noise has a spectrum, and a channel's neighbours say what amplitude to expect.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .._arrays import Array
+from ..likelihood import Evaluation, Likelihood, unexplained
+from ..spectra import Spectra
+from ._amplitudes import learn_prior
+from ._noise import learn_noise, whiten
+
+__all__ = ["AdaptiveLikelihood", "learn"]
+
+_LEAST_SNR = 1e-8  # the derivatives divide by z, and lose every digit as it nears zero
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class AdaptiveLikelihood(Likelihood):
+    """Eq. 11 for whitened ``bands``, times the probability of each channel's S/N.
+
+    Up to a constant, a channel's term in eq. 11 is z^2 / 2, where z is its S/N with the sign
+    of W. Noise gives z unit variance, so a Gaussian prior on the true S/N, of mean m and
+    variance t, adds -(z - m)^2 / 2 (1 + t) - ln(1 + t) / 2. Scaling a channel leaves z alone.
+
+    Make one with `mlanlib.make_likelihood`, or with `learn`.
+    """
+
+    prior_mean: Array
+    """m, shape (nchan,)."""
+    prior_variance: Array
+    """t, shape (nchan,). Where it is infinite, the prior is MLAN's and adds nothing."""
+    noise_spectra: Sequence[Array | None]
+    """For each band, the relative variance of each harmonic, (nchan, nharm); None if white."""
+    unweighted: Sequence[Spectra]
+    """The bands before whitening."""
+
+    @property
+    def plain(self) -> Likelihood:
+        """MLAN's likelihood of the same data."""
+        return self._plain
+
+    @cached_property
+    def _plain(self) -> Likelihood:
+        return Likelihood(**_settings(self, bands=self.unweighted, method="mlan"))
+
+    def value(self, params: ArrayLike) -> float:
+        """Eq. 11 plus the prior's term."""
+        return self._value(_snrs(self, *self.matched(params)))
+
+    def evaluate(self, params: ArrayLike) -> Evaluation:
+        """The value and each channel's derivatives. The amplitudes are posterior means."""
+        mlan = super().evaluate(params)
+        z = _snrs(self, mlan.amplitudes, mlan.explained)
+        shrinkage = 1 / (1 + self.prior_variance)
+        # The posterior mean of the S/N is z - shrinkage (z - m), and takes z's place in z dz.
+        gain = 1 - shrinkage * (1 - self.prior_mean / z)
+        dz = mlan.gradients / z[:, None]
+        bend = (1 - shrinkage - gain)[:, None, None] * dz[:, :, None] * dz[:, None, :]
+        return mlan._replace(
+            value=self._value(z),
+            gradients=gain[:, None] * mlan.gradients,
+            hessians=gain[:, None, None] * mlan.hessians + bend,
+            information=gain[:, None, None] ** 2 * mlan.information,
+            amplitudes=gain * mlan.amplitudes,
+        )
+
+    def _value(self, z: Array) -> float:
+        misses = np.square(z - self.prior_mean) / (1 + self.prior_variance)
+        return float(self._constant + (z @ z - misses.sum()) / 2)
+
+    @cached_property
+    def _constant(self) -> float:
+        """Eq. 11 with no pulse, and the prior's normalisation."""
+        spread = self.prior_variance[np.isfinite(self.prior_variance)]
+        u = np.concatenate([band.u for band in self.unweighted])
+        return float(-(_freedom(self) @ np.log(u) + np.log1p(spread).sum()) / 2)
+
+
+def learn(likelihood: Likelihood, params: ArrayLike) -> AdaptiveLikelihood:
+    """The adaptive likelihood that the residuals and amplitudes at ``params`` suggest.
+
+    Each band learns its own noise spectrum and prior. ``params`` should be near the maximum.
+    """
+    plain, point = likelihood.plain, np.asarray(params, float)
+    phases = plain.split(plain.phases(point))
+    noises = list(map(learn_noise, plain.scattered(point).bands, phases))
+    bands = [
+        whiten(b, v) if v is not None else b for b, v in zip(plain.bands, noises, strict=True)
+    ]
+    settings = _settings(plain, bands=bands, method="adaptive")
+
+    white = Likelihood(**settings)
+    z = _snrs(white, *white.matched(point))
+    mean, variance = np.hstack(list(map(learn_prior, white.split(z), white.split(white.freqs))))
+    return AdaptiveLikelihood(
+        **settings,
+        prior_mean=mean,
+        prior_variance=variance,
+        noise_spectra=[None if v is None else v[:, :-1] for v in noises],
+        unweighted=plain.bands,
+    )
+
+
+def _snrs(likelihood: Likelihood, amplitudes: Array, q: Array) -> Array:
+    """z: the signed root of twice what the pulse adds to each channel's term in eq. 11."""
+    squares = _freedom(likelihood) * np.log1p(q / unexplained(likelihood.u, q))
+    return np.copysign(np.maximum(np.sqrt(squares), _LEAST_SNR), amplitudes)
+
+
+def _freedom(likelihood: Likelihood) -> Array:
+    return 2 * (likelihood.nbin // 2) - 1
+
+
+def _settings(likelihood: Likelihood, **changes: Any) -> dict[str, Any]:
+    return {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)} | changes
