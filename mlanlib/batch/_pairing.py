@@ -1,34 +1,86 @@
-"""Which observations were made at the same time in different bands."""
+"""What goes into each fit: stretches of subintegrations, and the bands observed with them."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
+from .._pulsar import Pulsar, same_pulsar
+from ..errors import MlanError
 from ..io.psrfits import Archive
-from ..toas import same_pulsar
+from ..io.sites import site_name
+from ._options import BatchOptions
 
 _LEAST_OVERLAP = 0.1  # of the shorter observation; less may be rounding between neighbours
 
 
-class Extent(NamedTuple):
-    """What an archive or a subintegration covers: MJD in seconds, and MHz."""
+class Piece(NamedTuple):
+    """Consecutive subintegrations that are averaged into one observation."""
+
+    archive: Archive
+    rows: range
+
+
+class _Extent(NamedTuple):
+    """What a piece covers: MJD in seconds, and MHz."""
 
     start: float
     end: float
     low: float
     high: float
-    source: str
-    telescope: str
+    pulsar: Pulsar
+    site: str
 
 
-def extent(archive: Archive, first: int, last: int) -> Extent:
-    """From subintegration ``first`` to ``last``, without reading their samples."""
-    (start, _, one, freqs, *_), (end, _, other, *_) = archive.row(first), archive.row(last)
-    times = start.mjd * 86400 - max(one, 1) / 2, end.mjd * 86400 + max(other, 1) / 2
-    labels = archive.labels["source"], archive.labels["telescope"].lower()
-    return Extent(*times, freqs.min(), freqs.max(), *labels)
+def group_archives(paths: Sequence[str], site: str | None) -> list[tuple[str, ...]]:
+    """The files in groups that overlap in time, each from its lowest band up."""
+    extents: list[_Extent | None] = [None] * len(paths)
+    for i, path in enumerate(paths):
+        # One that cannot be read stays alone, and its own task reports the cause.
+        with suppress(MlanError), Archive(path) as archive:
+            extents[i] = _extent(Piece(archive, range(len(archive))), site)
+    return [tuple(paths[i] for i in members) for members in _group(extents)]
 
 
-def group(extents: Sequence[Extent | None]) -> list[list[int]]:
+def group_pieces(archives: Sequence[Archive], options: BatchOptions) -> list[list[Piece]]:
+    """For each fit, the piece that each band gives to it."""
+    if options.average:
+        return [[Piece(archive, range(len(archive))) for archive in archives]]
+    pieces = [Piece(a, rows) for a in archives for rows in _stretches(a, options.tsub)]
+    if len(archives) == 1:
+        return [[piece] for piece in pieces]
+    extents = [_extent(piece, options.toa.site) for piece in pieces]
+    return [[pieces[i] for i in members] for members in _group(extents)]
+
+
+def _stretches(archive: Archive, seconds: float | None) -> list[range]:
+    """Each takes the subintegrations whose middles lie within ``seconds`` of its start."""
+    if seconds is None:
+        return [range(row, row + 1) for row in range(len(archive))]
+    firsts: list[int] = []
+    start = archive.row(0).epoch
+    for index, row in enumerate(map(archive.row, range(len(archive)))):
+        # The microsecond keeps a middle that lies on the boundary from rounding either way.
+        if not firsts or not 0 <= row.epoch - start < seconds - 1e-6:
+            firsts.append(index)
+            start = row.epoch + -row.duration / 2
+    return list(map(range, firsts, [*firsts[1:], len(archive)]))
+
+
+def _extent(piece: Piece, site: str | None) -> _Extent:
+    """Found without reading any samples."""
+    first, last = (piece.archive.row(piece.rows[i]) for i in (0, -1))
+    labels = piece.archive.labels
+    return _Extent(
+        first.epoch.mjd * 86400 - max(first.duration, 1) / 2,
+        last.epoch.mjd * 86400 + max(last.duration, 1) / 2,
+        first.freqs.min(),
+        first.freqs.max(),
+        Pulsar(labels["source"], labels["position"]),
+        site or site_name(labels["telescope"]),
+    )
+
+
+def _group(extents: Sequence[_Extent | None]) -> list[list[int]]:
     """Indices in groups, each from its lowest band up. The longest overlaps pair first."""
     known = {i: e for i, e in enumerate(extents) if e is not None}
     order = sorted(known, key=lambda i: known[i].start)
@@ -46,11 +98,11 @@ def group(extents: Sequence[Extent | None]) -> list[list[int]]:
     return [members for i, members in groups.items() if i == min(members)]
 
 
-def _shared(a: Extent, b: Extent) -> float:
+def _shared(a: _Extent, b: _Extent) -> float:
     """Seconds in common; zero unless they are different bands of one pulsar and site."""
     seconds = min(a.end, b.end) - max(a.start, b.start)
     megahertz = min(a.high, b.high) - max(a.low, b.low)
     together = seconds > _LEAST_OVERLAP * min(a.end - a.start, b.end - b.start)
     apart = megahertz < 0.5 * min(a.high - a.low, b.high - b.low)
-    same = same_pulsar(a.source, b.source) and a.telescope == b.telescope
+    same = a.site == b.site and same_pulsar(a.pulsar, b.pulsar)
     return seconds if together and apart and same else 0.0

@@ -26,6 +26,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     if not words or words[0] not in _COMMANDS:
         parser.parse_args(words or ["--help"])  # prints help or an error, and exits
     args = subparsers.choices[words[0]].parse_intermixed_args(words[1:])
+    args.words = words
     try:
         # One BLAS thread is faster at these sizes, and rounds as the workers of --jobs do.
         with warnings.catch_warnings(), threadpool_limits(1):

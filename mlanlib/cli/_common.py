@@ -3,8 +3,9 @@
 import argparse
 import math
 import os
+import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,29 @@ from ..io.psrfits import read_archive_list
 def say(message: str) -> None:
     """One line on standard error, whatever a file's name holds."""
     tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), sys.stderr)
+
+
+_MOST_NAMES = 20  # on one line; the report lists every archive
+
+
+def say_grouped(label: str, messages: Iterable[str], names: Iterable[str] = ()) -> None:
+    """One line for each fault, with a count of the messages that differ only in their numbers.
+
+    A message starts with a file's name and a colon. ``names`` tells those that hold a colon.
+    """
+    odd = sorted((name for name in names if ": " in name), key=len, reverse=True)
+    faults: dict[str, list[tuple[str, str]]] = {}
+    for message in messages:
+        name = next((n for n in odd if message.startswith(f"{n}: ")), message.split(": ")[0])
+        cause = re.sub(r" \(subintegration [\d to]+\)$", "", message[len(name) :])
+        faults.setdefault(re.sub(r"\bnone\b|-?\b\d[\d.e+-]*", "#", cause), []).append(
+            (name, message)
+        )
+    for (first, message), *others in faults.values():
+        files = [name for name in dict.fromkeys(name for name, _ in others) if name != first]
+        listed = ", ".join(files[:_MOST_NAMES]) + ", ..." * (len(files) > _MOST_NAMES)
+        also = f", also in {listed}" if files else ""
+        say(f"{label}: {message}" + (f" [{len(others) + 1} times{also}]" if others else ""))
 
 
 def count(number: int, noun: str) -> str:

@@ -3,6 +3,7 @@
 import argparse
 from itertools import count
 from pathlib import Path
+from typing import Any
 
 from .. import Epoch, Observation, measure_toa, read_archive, write_archive, write_tim
 from ..dispersion import channel_phases, wrap
@@ -11,6 +12,8 @@ from ..simulate import paper_example, paper_template
 from ._common import drawing, make_folder
 
 _ARCHIVES = 4
+# At the barycentre the Doppler factor is 1, so the tim file's DMs are the injected ones.
+_LABELS: dict[str, Any] = {"source": "simulated", "telescope": "barycenter", "position": (90, 20)}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,9 +35,9 @@ def run(args: argparse.Namespace) -> int:
     toas = []
     for i, path in enumerate(archives):
         portrait, truth = paper_example(seed=i)
-        observation = Observation(portrait, Epoch(60000 + i), source="simulated")
+        observation = Observation(portrait, Epoch(60000 + i), **_LABELS)
         write_archive(path, observation, overwrite=args.overwrite)
-        toas.append(measure_toa(read_archive(path), paper_template(), barycentric=False))
+        toas.append(measure_toa(read_archive(path), paper_template()))
         m = toas[-1].measurement
         assert m is not None
         phase = channel_phases(

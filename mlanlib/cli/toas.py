@@ -2,22 +2,23 @@
 
 import argparse
 import hashlib
-import statistics
-from collections import defaultdict
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from .. import TOA, MlanError, measure_archives, read_template, write_tim
-from ..batch import Outcome
+from .. import TOA, MlanError, Template, read_template, write_tim
+from ..batch import Outcome, run_batch
+from ..batch._options import BatchOptions
+from ..errors import naming
 from ..io._files import check_output
-from ..io.tim import check_flags, escape
+from ..io.tim import escape, ready_to_append, repeated
 from ..likelihood import METHODS
 from ._common import (
     add_archives,
@@ -29,32 +30,40 @@ from ._common import (
     positive,
     say,
 )
+from ._summary import Summary
 
-_LARGE_RATIO = 1.3
-_READ_BACK = ("snr", "gof", "err_ratio", "nch", "nchx", "subint")
+_RESULTS = ("snr", "gof", "err_ratio", "nch", "nchx", "subint", "chan", "jitter", "doubts")
 
-# Options that go to the library unchanged, if given: flags, keyword, type or None, help.
+# Options that go to the library unchanged, if given: flags, keyword, how it is read, help.
+# It is read by a type, with a name for its value; or it is a switch, which sets True or False.
 _PASSED: dict[str, list[tuple[str, str, Any, str]]] = {
     "the data": [
-        ("-T --tscrunch", "average", None, "one TOA for each archive, not each subintegration"),
-        ("--fscrunch", "fscrunch", positive(int), "average this many channels first"),
-        ("--combine", "combine", None, "fit simultaneous archives of different bands together"),
-        ("--site", "site", str, "PINT's name for the telescope, in place of the archive's"),
-        ("--drop-nonwhite", "drop_nonwhite", None, "drop channels with residuals far from white"),
+        ("-T --tscrunch", "average", True, "one TOA for each archive, not each subintegration"),
+        ("--tsub", "tsub", (positive(float), "SECONDS"), "one TOA for each stretch this long"),
+        ("--fscrunch", "fscrunch", (positive(int), "N"), "average this many channels first"),
+        ("--combine", "combine", True, "fit simultaneous archives of different bands together"),
+        ("--site", "site", (str, "NAME"), "PINT's name for the telescope, not the archive's"),
+        ("--drop-nonwhite", "drop_nonwhite", True, "drop channels with residuals far from white"),
     ],
     "the fit": [
-        ("--nu-ref --nu_ref", "ref_freq", positive(float), "MHz (that of zero covariance)"),
-        ("--dm --DM", "dm", float, "start from this DM, not the header's"),
-        ("--fix-dm --fix_DM --fix-DM", "fix_dm", None, "hold the DM there, and write none"),
-        ("--dm-range", "dm_range", positive(float), "how far to search (half a turn of sweep)"),
-        ("--noise-fraction", "noise_fraction", float, "top harmonics for the noise level (0.25)"),
-        ("--min-significance", "min_significance", float, "the threshold of detection (7)"),
+        ("--nu-ref --nu_ref", "ref_freq", (positive(float), "MHZ"), "(that of zero covariance)"),
+        ("--dm --DM", "dm", (float, "DM"), "start from this DM, not the header's"),
+        ("--fix-dm --fix_DM --fix-DM", "fix_dm", True, "hold the DM there, and write none"),
+        ("--dm-range", "dm_range", (positive(float), "DM"), "to search (half a turn of sweep)"),
+        ("--noise-fraction", "noise_fraction", (float, "X"), "of harmonics, for the noise (0.25)"),
+        ("--min-significance", "min_significance", (float, "X"), "for a detection (7)"),
     ],
     "scattering": [
-        ("--fit-scat --fit_scat", "fit_scattering", None, "fit a scattering time and its index"),
-        ("--alpha", "scat_index", float, "where the index starts (-4)"),
-        ("--fix-alpha --fix_alpha", "fix_scat_index", None, "hold the index there"),
-        ("--nu-tau --nu_tau", "scat_ref_freq", positive(float), "MHz to quote the time at"),
+        ("--fit-scat --fit_scat", "fit_scattering", True, "fit a scattering time and its index"),
+        ("--no-fit-scat", "fit_scattering", False, "fit none, whatever the template says"),
+        ("--alpha", "scat_index", (float, "X"), "where the index starts (the template's, or -4)"),
+        ("--fix-alpha --fix_alpha", "fix_scat_index", True, "hold the index there"),
+        ("--nu-tau --nu_tau", "scat_ref_freq", (positive(float), "MHZ"), "to quote the time at"),
+    ],
+    "the output": [
+        ("--narrowband", "narrowband", True, "one TOA for each channel, with -chan and no DM"),
+        ("--print-flux --print_flux", "flux", True, "add -flux, -flux_err and -flux_ref_freq"),
+        ("--no-bary --no_bary", "barycentric", False, "leave the DM topocentric"),
     ],
 }  # fmt: skip
 
@@ -64,69 +73,138 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_archives(parser)
     add("-m", "--template", "--modelfile", action="append", required=True, metavar="FILE",
         help=".npz, .spl, .gmodel or PSRFITS; repeat it for several bands")  # fmt: skip
+    add("--smooth", action="store_true", help="take the noise out of a PSRFITS template")
     add("-o", "--outfile", metavar="TIM", help="the tim file (default: standard output)")
     add("--method", choices=METHODS, default="mlan", help="the likelihood (mlan)")
-    add("--errors", choices=("hessian", "robust"), default="hessian", help="(hessian)")
-    add("--no-bary", "--no_bary", action="store_true", help="leave the DM topocentric")
+    add("--errors", choices=("hessian", "robust"), default="hessian",
+        help="robust ones also cover misfit and jitter (hessian)")  # fmt: skip
     add("--band-offset", action="append", type=float, metavar="TURNS",
         help="how late a template makes pulses seem; once for each -m")  # fmt: skip
-    add(
-        "--snr-cut",
-        "--snr_cut",
-        type=float,
-        default=0,
-        metavar="SNR",
-        help="omit fainter TOAs",
-    )
-    add("--flags", default="", metavar="NAME,VALUE,...", help="more flags for every line")
-    add("--plot", metavar="DIR", help="draw data, model and residuals of each fit here")
     add("-j", "--jobs", type=positive(int), default=1, metavar="N", help="processes to use")
     add_manners(parser)
+    groups = {title: parser.add_argument_group(title) for title in _PASSED}
     for title, options in _PASSED.items():
-        group = parser.add_argument_group(title)
         for flags, keyword, kind, text in options:
-            how: dict[str, Any] = (
-                {"type": kind, "metavar": "X"} if kind else {"action": "store_true"}
-            )
-            group.add_argument(*flags.split(), dest=keyword, default=None, help=text, **how)
+            how: dict[str, Any] = {"action": "store_const", "const": kind}
+            if isinstance(kind, tuple):
+                how = {"type": kind[0], "metavar": kind[1]}
+            groups[title].add_argument(*flags.split(), dest=keyword, help=text, **how)
+    groups["scattering"].add_argument(
+        "--template-scattering", action="append", type=_scattering, metavar="US,MHZ[,INDEX]",
+        help="the scattering that a template holds, so that the total is fitted; "
+        "once, or once for each -m",
+    )  # fmt: skip
+    add = groups["the output"].add_argument
+    add("--append", action="store_true", help="add to the tim file, keeping what it holds")
+    add("--snr-cut", "--snr_cut", type=float, default=0, metavar="SNR", help="omit fainter TOAs")
+    add("--flags", default="", metavar="NAME,VALUE,...", help="more flags for every line")
+    add("--plot", metavar="DIR", help="draw data, model and residuals of each fit here")
+    add("--report", metavar="FILE.html", help="write the whole run as one page")
 
 
 def run(args: argparse.Namespace) -> int:
     paths, named = archive_paths(args)
-    if args.outfile:
-        check_output(args.outfile, args.overwrite, named + args.template)
-    keywords = [option[1] for options in _PASSED.values() for option in options]
-    options = {k: getattr(args, k) for k in keywords if getattr(args, k) is not None}
-    if not args.fit_scattering and any("scat_" in keyword for keyword in options):
-        raise MlanError("--alpha, --fix_alpha and --nu_tau need --fit_scat")
-    options |= {"method": args.method, "errors": args.errors, "barycentric": not args.no_bary}
-    options |= {"offsets": args.band_offset, "flags": _flags(args.flags)}
-    templates = [read_template(path) for path in args.template]
-    if args.plot:
-        options["on_fit"] = _Plotter(make_folder(args.plot), args.overwrite)
+    _check_outputs(args, named + args.template)
+    options = _options(args)
+    templates = _templates(args, options)
+    summary = Summary(outcomes := _measure(args, paths, templates, options), options, args.snr_cut)
+    if summary.toas and args.outfile:
+        if args.append and (twice := repeated(args.outfile, summary.toas)):
+            say(f"warning: {args.outfile} held {count(twice, 'TOA')} of the same data already")
+        write_tim(args.outfile, summary.toas, overwrite=args.overwrite, append=args.append)
+    elif summary.toas:
+        print("FORMAT 1", *summary.toas, sep="\n")
+    summary.problems()
+    if not args.quiet:
+        verb = "appended" if args.append else "written"
+        summary.totals(f"{verb} to {args.outfile or 'standard output'}")
+    if args.report:
+        from ._report import write_report  # it loads matplotlib
 
-    report = _Report(args.snr_cut)
+        plain = replace(options, assess_templates=False)
+        again = partial(run_batch, template=templates, options=plain, offsets=args.band_offset)
+        how = {"words": args.words, "snr_cut": args.snr_cut, "overwrite": args.overwrite}
+        write_report(args.report, outcomes, again, **how)
+        if not args.quiet:
+            say(f"the report is {args.report}")
+    return 1 if summary.failures or not summary.toas else 0
+
+
+def _check_outputs(args: argparse.Namespace, inputs: list[str]) -> None:
+    """Refuse now what would otherwise be refused after all the work."""
+    if args.outfile:
+        check_output(args.outfile, args.overwrite or args.append, inputs)
+    if args.append:
+        if not args.outfile:
+            raise MlanError("--append needs a tim file; name it with -o")
+        ready_to_append(args.outfile)
+    if args.report:
+        if args.outfile and Path(args.report).resolve() == Path(args.outfile).resolve():
+            raise MlanError(f"{args.report}: is also the tim file; give the report another name")
+        check_output(args.report, args.overwrite, [*inputs, *filter(None, [args.outfile])])
+
+
+def _options(args: argparse.Namespace) -> BatchOptions:
+    keywords = {option[1] for options in _PASSED.values() for option in options}
+    return BatchOptions.from_keywords(
+        **{key: getattr(args, key) for key in keywords if getattr(args, key) is not None},
+        method=args.method,
+        errors=args.errors,
+        flags=_flags(args.flags),
+        hold_lone_channel=True,
+        assess_templates=not (args.quiet or args.smooth),
+    )
+
+
+def _templates(args: argparse.Namespace, options: BatchOptions) -> list[Template]:
+    """Read them, give them any scattering that was stated, and say what will be done with it."""
+    templates = [read_template(path, smooth=args.smooth) for path in args.template]
+    if stated := args.template_scattering:
+        if len(stated) not in (1, len(templates)):
+            raise MlanError("give --template-scattering once, or once for each -m")
+        with naming("--template-scattering"):
+            pairs = zip(templates, stated * len(templates), strict=False)
+            templates = [one.with_scattering(*values, varies=True) for one, values in pairs]
+    fit = options.toa.fit
+    varying = [(t.name, t.scattering) for t in templates if t.scattering and t.scattering.varies]
+    fitting = bool(varying) if fit.fit_scattering is None else fit.fit_scattering
+    if not fitting and (fit.scat_index is not None or fit.fix_scat_index or fit.scat_ref_freq):
+        raise MlanError("--alpha, --fix_alpha and --nu_tau need --fit_scat")
+    for name, held in varying if fit.fit_scattering is None and not args.quiet else ():
+        say(
+            f"{name} holds {held.time * 1e6:.4g} us of scattering at {held.ref_freq:.0f} MHz, "
+            "which varies, so each TOA fits its own; --no-fit-scat turns that off"
+        )
+    return templates
+
+
+def _measure(
+    args: argparse.Namespace, paths: list[str], templates: list[Template], options: BatchOptions
+) -> list[Outcome]:
+    outcomes, pool = [], None
+    on_fit = _Plotter(make_folder(args.plot), args.overwrite) if args.plot else None
     with ExitStack() as stack:
         if args.jobs > 1:
             pool = ProcessPoolExecutor(args.jobs, initializer=threadpool_limits, initargs=(1,))
             stack.callback(pool.shutdown, cancel_futures=True)
-            options["executor"] = pool
         bar = tqdm(total=len(paths), unit="archive", disable=args.quiet or None, leave=False)
         stack.enter_context(bar)
         try:
-            for outcome in measure_archives(paths, templates, **options):
-                report.add(outcome)
+            for outcome in run_batch(paths, templates, options, args.band_offset, on_fit, pool):
+                outcomes.append(outcome)
                 bar.update(len(outcome.paths))
         except BrokenProcessPool:
             raise MlanError("a worker was killed, perhaps for memory; lower --jobs") from None
-    if report.toas and args.outfile:
-        write_tim(args.outfile, report.toas, overwrite=args.overwrite)
-    elif report.toas:
-        print("FORMAT 1", *report.toas, sep="\n")
-    report.problems()
-    if not args.quiet:
-        report.summary(len(paths), args.outfile or "standard output", args.errors)
-    return 1 if report.failures or not report.toas else 0
+    return outcomes
+
+
+def _scattering(word: str) -> tuple[float, ...]:
+    """An argparse type: seconds, MHz and perhaps an index."""
+    try:
+        microseconds, freq, *index = map(float, word.split(",", 2))
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"needs US,MHZ as in 810,1400, not {word}") from None
+    return microseconds * 1e-6, freq, *index
 
 
 def _flags(text: str) -> dict[str, str]:
@@ -134,8 +212,7 @@ def _flags(text: str) -> dict[str, str]:
     if len(words) % 2 or not all(words):
         raise MlanError("--flags takes names and values in pairs, such as pta,InPTA,bandno,3")
     flags = {name.lstrip("-"): value for name, value in zip(words[::2], words[1::2], strict=True)}
-    check_flags(flags)
-    if taken := set(flags) & set(_READ_BACK):
+    if taken := set(flags) & set(_RESULTS):
         raise MlanError(f"-{min(taken)} is a result of the fit; give the flag another name")
     return flags
 
@@ -151,62 +228,5 @@ class _Plotter:
         name, subint = Path(toa.name).name, toa.flags["subint"]
         path = self.folder / f"{name[:120]}.{subint}.{tag}.png"
         with drawing(path, self.overwrite) as plot:
-            plot.plot_fit(toa.measurement, f"{escape(name)}, gof {toa.flags['gof']}")
-
-
-class _Report:
-    def __init__(self, snr_cut: float) -> None:
-        self.snr_cut, self.faint = snr_cut, 0
-        self.toas: list[TOA] = []
-        self.undetected: list[str] = []
-        self.failures: list[str] = []
-
-    def add(self, outcome: Outcome) -> None:
-        bright = [toa for toa in outcome.toas if float(toa.flags["snr"]) >= self.snr_cut]
-        self.faint += len(outcome.toas) - len(bright)
-        self.toas += bright
-        self.undetected += outcome.undetected
-        self.failures += outcome.failures
-
-    def problems(self) -> None:
-        names = defaultdict(list)
-        for toa in self.toas:
-            for note in toa.warnings:
-                names[note].append(toa.name)
-        for note, (first, *others) in names.items():
-            say(f"warning: {first}{f' and {len(others)} more' if others else ''}: {note}")
-        for kind, messages in (("no TOA", self.undetected), ("error", self.failures)):
-            for message in messages:
-                say(f"{kind}: {message}")
-
-    def summary(self, archives: int, destination: str, errors: str) -> None:
-        if not self.toas:
-            if self.faint:
-                say(f"nothing written: {count(self.faint, 'TOA')} below --snr_cut")
-            return
-        others = {"failed": self.failures, "without a detection": self.undetected}
-        tail = [f"; {len(v)} {k}" for k, v in others.items() if v]
-        tail += [f"; {self.faint} below --snr_cut"] * bool(self.faint)
-        total = f"{count(len(self.toas), 'TOA')} from {count(archives, 'archive')}"
-        say(f"{total} written to {destination}{''.join(tail)}")
-
-        def column(flag: str) -> list[float]:
-            return [float(toa.flags[flag]) for toa in self.toas]
-
-        error = statistics.median(toa.error for toa in self.toas) * 1e6
-        snr, gof = (statistics.median(column(flag)) for flag in ("snr", "gof"))
-        dropped = sum(column("nch")) - sum(column("nchx"))
-        say(
-            f"median error {error:.3g} us, S/N {snr:.0f}, gof {gof:.2f}; "
-            f"{dropped:.0f} of {sum(column('nch')):.0f} channels dropped"
-        )
-        for toa in self.toas:
-            if toa.nonwhite:
-                freqs = ", ".join(f"{freq:.2f}" for freq in toa.nonwhite)
-                say(f"{toa.name}: dropped as not white: {freqs} MHz")
-        large = [r for r in column("err_ratio") if r > _LARGE_RATIO]
-        if large and errors == "hessian":
-            say(
-                f"robust errors are {statistics.median(large):.1f} times those written for "
-                f"{count(len(large), 'TOA')}: use --errors robust, or a better template"
-            )
+            title = f"{escape(name)}, subintegration {subint}"
+            plot.plot_fit(toa.measurement, title, warnings=toa.warnings)

@@ -4,9 +4,10 @@ import codecs
 import io
 import os
 import secrets
+import shutil
 import zipfile
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -97,6 +98,22 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
 
 
 @contextmanager
+def locked(path: PathLike) -> Iterator[None]:
+    """Make other runs wait to change ``path``, where the system has locks.
+
+    The lock is on its folder, since the file itself is about to be replaced.
+    """
+    with ExitStack() as stack:
+        with suppress(ImportError, OSError):
+            import fcntl
+
+            folder = os.open(Path(path).resolve().parent, os.O_RDONLY)
+            stack.callback(os.close, folder)
+            fcntl.flock(folder, fcntl.LOCK_EX)
+        yield
+
+
+@contextmanager
 def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     """A temporary name to write to, which becomes ``path`` only once it is complete."""
     check_output(path, overwrite)
@@ -107,6 +124,8 @@ def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
             yield temporary
             with open(temporary, "rb+") as file:
                 os.fsync(file.fileno())
+            with suppress(OSError):  # there may be no earlier file
+                shutil.copymode(target, temporary)
             os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)

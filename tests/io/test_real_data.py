@@ -101,6 +101,7 @@ def test_scattering_against_pulseportraiture(fetch):
     data = read_archive(fetch("other/J1644-4559_meerkat.ar"))
     template = GaussianTemplate([0.5, 0, 0.0125, 0, 1, 0], 1284)
     options = {"fit_scattering": True, "fix_scat_index": True, "scat_ref_freq": 1284}
+    options["warn"] = False  # one Gaussian is not quite the pulse's shape
     toa = measure_toa(
         data, template, method="standard", ref_freq=1284, barycentric=False, **options
     )
@@ -112,8 +113,7 @@ def test_scattering_against_pulseportraiture(fetch):
 def test_gbt_subintegrations_average_coherently(fetch):
     path, template = fetch("other/J0337+17_gbt.ar"), gaussian_template(0.02)
     average = read_archive(path)
-    with pytest.warns(mlanlib.MlanWarning, match="left over"):  # one Gaussian is a poor model
-        whole = mlanlib.measure(average.portrait, template, fix_dm=True)
+    whole = mlanlib.measure(average.portrait, template, fix_dm=True, warn=False)
     with mlanlib.Archive(path) as archive:
         options = {"fix_dm": True, "min_significance": 0, "warn": False}
         parts = [

@@ -1,0 +1,154 @@
+"""The work on one archive, or on one group of simultaneous archives."""
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from ..errors import CalibratorError, MlanError, NoDetectionError
+from ..io.psrfits import Archive
+from ..io.tim import TOA
+from ..observation import Observation
+from ..smoothing import noise_cost
+from ..template import Template
+from ..toas import Fitted, fit_observations, narrowband_toas, wideband_toa
+from ..toas._options import ToaOptions
+from ..toas._templates import choose_template, for_any_band
+from ._jitter import Jitter
+from ._options import BatchOptions
+from ._pairing import Piece, group_pieces
+
+ASSESSED = 3  # archives on which each template's noise is judged
+_SETTLED = 0.3  # errors by which the DM may still move when channels were averaged at it
+_MAX_PASSES = 5
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """What became of one archive, or of one group of simultaneous archives."""
+
+    paths: tuple[str, ...]
+    """The archives."""
+    toas: list[TOA] = field(default_factory=list)
+    """In order of subintegration."""
+    undetected: list[str] = field(default_factory=list)
+    """A message for each subintegration that holds no pulse or no live channel."""
+    failures: list[str] = field(default_factory=list)
+    """A message for each file or subintegration that was refused."""
+    skipped: list[str] = field(default_factory=list)
+    """A message for a calibrator scan, which is no failure."""
+    channels: Counter[str] = field(default_factory=Counter)
+    """How many channels of its fits were ``used``, and how many ``dropped``."""
+    noise_costs: dict[str, float] = field(default_factory=dict, repr=False)
+    """For the command's summary: how many times a template's noise widens the scatter."""
+
+
+@dataclass(frozen=True)
+class Job:
+    """Call it with a group's paths. It can be sent to another process."""
+
+    templates: list[Template]
+    offsets: Sequence[float]
+    options: BatchOptions
+    on_fit: Callable[[TOA], None] | None
+    _assessed: Counter[str] = field(default_factory=Counter)
+
+    def __call__(self, paths: tuple[str, ...]) -> Outcome:
+        outcome = Outcome(paths)
+        try:
+            with ExitStack() as stack:
+                archives = [stack.enter_context(Archive(path)) for path in paths]
+                jitter = Jitter(archives, self._fit_alone, self.options)
+                for pieces in group_pieces(archives, self.options):
+                    self._measure(pieces, outcome, jitter)
+                outcome.toas[:] = jitter.added_to(outcome.toas)
+        except CalibratorError as error:
+            outcome.skipped.append(str(error))
+        except MlanError as error:
+            outcome.failures.append(str(error))
+        return outcome
+
+    def _measure(self, pieces: list[Piece], outcome: Outcome, jitter: Jitter) -> None:
+        """Add one fit's TOAs to the outcome, or the reason why it has none."""
+        try:
+            bands = [archive.average(rows) for archive, rows in pieces]
+            # A band or subintegration that was zapped whole is no fault of the file.
+            if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
+                raise NoDetectionError(f"{bands[0].name}: no live channel")
+            fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
+            wideband, toas = self._toas(fitted)
+            jitter.note(fitted, [pieces[i] for i in live], len(toas))
+            outcome.toas.extend(toas)
+            self._tally(fitted, len(toas), outcome)
+            if self.on_fit:
+                self.on_fit(wideband)
+        except MlanError as error:
+            messages = (
+                outcome.undetected if isinstance(error, NoDetectionError) else outcome.failures
+            )
+            messages.append(f"{error}{_where(pieces[0])}")
+
+    def _fit(self, bands: list[Observation], fscrunch: int) -> Fitted:
+        chosen = [choose_template(band, self.templates) for band in bands]
+        templates, offsets = [self.templates[i] for i in chosen], [self.offsets[i] for i in chosen]
+        dm = self.options.dm
+        for _ in range(_MAX_PASSES):  # averaging channels needs the DM that the fit finds
+            adjusted = [_adjusted(band, dm, fscrunch) for band in bands]
+            options = self._options_for(adjusted, templates)
+            fitted = fit_observations(adjusted, templates, offsets, options)
+            m = fitted.measurement
+            if fscrunch == 1 or abs(m.dm - adjusted[0].portrait.dm) <= _SETTLED * m.dm_err:
+                break
+            dm = m.dm
+        return fitted
+
+    def _fit_alone(self, band: Observation) -> Fitted:
+        return self._fit([band], 1)
+
+    def _options_for(self, bands: list[Observation], templates: list[Template]) -> ToaOptions:
+        """With the DM held, if only one frequency can be used and that is allowed."""
+        options = self.options.toa
+        if not (self.options.hold_lone_channel or self.options.narrowband):
+            return options
+        usable = []
+        for p, template in zip((band.portrait for band in bands), templates, strict=True):
+            known = for_any_band(template).prepared(p.freqs, p.nbin, p.period).live
+            usable.append(p.freqs[p.live & known])
+        if len(np.unique(np.concatenate(usable))) > 1:
+            return options
+        return replace(options, fit=replace(options.fit, fix_dm=True))
+
+    def _toas(self, fitted: Fitted) -> tuple[TOA, list[TOA]]:
+        """The wideband TOA with its measurement, and those to keep, without."""
+        options = self.options.toa
+        if self.options.narrowband:  # no DM is written, so no position is needed
+            wideband = wideband_toa(fitted, replace(options, barycentric=False, flux=False))
+            return wideband, narrowband_toas(fitted, options)
+        wideband = wideband_toa(fitted, options)
+        return wideband, [replace(wideband, measurement=None)]
+
+    def _tally(self, fitted: Fitted, ntoas: int, outcome: Outcome) -> None:
+        m = fitted.measurement
+        used = ntoas if self.options.narrowband else len(m.used) - m.dropped
+        outcome.channels.update(used=used, dropped=len(m.used) - used)
+        for band in m.bands if self.options.assess_templates else ():
+            name = band.template.name
+            if name not in outcome.noise_costs and self._assessed[name] < ASSESSED:
+                self._assessed[name] += 1
+                outcome.noise_costs[name] = noise_cost([band])
+
+
+def _adjusted(band: Observation, dm: float | None, fscrunch: int) -> Observation:
+    portrait = band.portrait if dm is None else replace(band.portrait, dm=dm)
+    return replace(
+        band, portrait=portrait if fscrunch == 1 else portrait.average_channels(fscrunch)
+    )
+
+
+def _where(piece: Piece) -> str:
+    archive, rows = piece
+    if len(rows) == len(archive):
+        return ""
+    return f" (subintegration {rows[0]}{f' to {rows[-1]}' if len(rows) > 1 else ''})"

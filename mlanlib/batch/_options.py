@@ -1,0 +1,45 @@
+"""The options of a batch, checked once."""
+
+from dataclasses import dataclass, fields
+from typing import Any
+
+import numpy as np
+
+from .._arrays import as_number, set_fields
+from ..errors import MlanError
+from ..toas._options import ToaOptions
+
+
+@dataclass(frozen=True, kw_only=True)
+class BatchOptions:
+    """The keywords of `mlanlib.measure_archives`, which describes them, and two of the command."""
+
+    toa: ToaOptions
+    average: bool = False
+    tsub: float | None = None
+    combine: bool = False
+    fscrunch: int = 1
+    narrowband: bool = False
+    dm: float | None = None
+    hold_lone_channel: bool = False
+    """Hold the DM where one frequency is live, in place of refusing."""
+    assess_templates: bool = False
+    """Fill `Outcome.noise_costs`."""
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.fscrunch, int | np.integer) or self.fscrunch < 1:
+            raise MlanError(f"fscrunch must be a positive whole number, not {self.fscrunch}")
+        if self.dm is not None:
+            set_fields(self, dm=as_number(self.dm, "dm", "pc / cm3"))
+        if self.tsub is not None:
+            set_fields(self, tsub=as_number(self.tsub, "tsub", "s", positive=True))
+        if self.average and self.tsub:
+            raise MlanError("give -T (average) or --tsub (tsub), not both")
+        if self.narrowband and self.toa.fit.ref_freq:
+            raise MlanError("narrowband TOAs keep their channels' frequencies; omit --nu_ref")
+
+    @classmethod
+    def from_keywords(cls, **keywords: Any) -> "BatchOptions":
+        """From its own keywords and those of the TOA and the fit, mixed."""
+        own = {f.name: keywords.pop(f.name) for f in fields(cls)[1:] if f.name in keywords}
+        return cls(toa=ToaOptions.from_keywords(**keywords), **own)

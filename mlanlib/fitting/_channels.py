@@ -1,0 +1,102 @@
+"""Narrowband timing: each channel's own phase, climbed to from where the wideband fit puts it.
+
+A channel's likelihood rises with W (eq. 7c) under every method. Climbing W, and not W^2, keeps
+amplitudes positive, and a faint channel stays at the peak nearest the pulse. Any scattering is
+held at the wideband fit's.
+"""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..likelihood import channel_terms, unexplained
+from ..measurement import BandFit, Measurement
+from ..spectra import Spectra
+from ._options import FitOptions
+from ._prepare import prepare
+
+_LONGEST_STEP = 0.3  # radians of the template's typical harmonic; a longer one could skip a peak
+_TOLERANCE = 1e-7  # in the same units
+_MAX_STEPS = 100
+_POOLED_DOF = 8  # harmonics' worth of trust in the band's colour of noise, beside a channel's own
+
+
+class Channels(NamedTuple):
+    """One band's channels, each fitted alone. The arrays run over those that ``fit`` used."""
+
+    fit: BandFit
+    errors: Array  # turns
+    snrs: Array
+    gofs: Array
+    error_ratios: Array
+
+
+def fit_channels(wideband: Measurement, options: FitOptions) -> list[Channels]:
+    """Fit each channel of each band. One that has no positive peak nearby is left out."""
+    return [_fit_band(band, options) for band in wideband.bands]
+
+
+def _fit_band(start: BandFit, options: FitOptions) -> Channels:
+    portrait = replace(start.portrait, weights=start.used.astype(float))
+    spectra, taus = prepare(portrait, start.template, options)[0].spectra, start.taus[start.used]
+    if taus.any():
+        spectra = spectra.scattered(taus)
+    phases = _climb(spectra, start.phases[start.used])
+    w, _, d2w, v, *_ = spectra.overlap(phases)
+    q, curvature = w**2 / v, -d2w[:, 0, 0]
+    good = (w > 0) & (curvature > 0)
+
+    def weights(method: str) -> Array:
+        return channel_terms(method, q, spectra.u, spectra.nbin, spectra.top_variance)[1]
+
+    own = weights(options.method if options.method in ("standard", "profile") else "mlan")
+    standard = weights("standard")
+    hessian = 1 / np.where(good, 2 * own * w / v * curvature, 1)  # eqs. C1 to C4, for one channel
+    robust = _gradient_variance(spectra, phases, good) / np.where(good, curvature, 1) ** 2
+    robust = np.maximum(robust, hessian)
+
+    used = start.used.copy()
+    used[used] = good
+    columns = np.full((4, len(used)), np.nan)
+    columns[:, used] = np.array([w / v, (own * spectra.nbin) ** -0.5, phases, taus])[:, good]
+    return Channels(
+        BandFit(start.portrait, start.template, used, *columns),
+        np.sqrt(robust if options.errors == "robust" else hessian)[good],
+        np.sqrt(2 * standard * q)[good],
+        (2 * standard * unexplained(spectra.u, q) / (spectra.nbin - 2))[good],
+        np.sqrt(robust / hessian)[good],
+    )
+
+
+def _climb(spectra: Spectra, phases: Array) -> Array:
+    """Newton's method in all channels at once, with short steps wherever W is not yet a cap."""
+    radian = np.sqrt(spectra.v / (spectra.power @ spectra.omega**2))
+    longest, last = _LONGEST_STEP * radian, np.zeros(len(phases))
+    for _ in range(_MAX_STEPS):
+        _, dw, d2w, *_ = spectra.overlap(phases)
+        slope, curvature = dw[:, 0], -d2w[:, 0, 0]
+        longest = np.where(slope * last < 0, np.minimum(longest, np.abs(last) / 2), longest)
+        last = slope / np.maximum(curvature, np.abs(slope) / longest + 1e-300)
+        phases = phases + last
+        if np.all(np.abs(last) < _TOLERANCE * radian):
+            break
+    return phases
+
+
+def _gradient_variance(spectra: Spectra, phases: Array, good: Array) -> Array:
+    """The variance of dW/dphase, from the residuals in the harmonics that carry the timing.
+
+    A channel has few of those, so it borrows from the others how far they exceed white noise.
+    """
+    terms, omega2 = spectra.aligned(phases), spectra.omega**2
+    shares = spectra.power * omega2
+    metric = shares.sum(axis=1)
+    leverage = np.minimum(np.sum(shares**2, axis=1) / metric**2, 0.9)
+    q = terms.real.sum(axis=1) ** 2 / spectra.v
+    white = metric * unexplained(spectra.u, q) / (spectra.nbin - 3)
+    colour = np.square(terms.imag) @ omega2 / (1 - leverage) / white
+    dof = 1 / leverage - 1
+    pooled = np.average(colour[good], weights=dof[good]) if good.any() else 1.0
+    return white * (dof * colour + _POOLED_DOF * pooled) / (dof + _POOLED_DOF)

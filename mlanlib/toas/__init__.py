@@ -1,0 +1,175 @@
+"""From observations to a TOA: eq. 3, the Doppler factor and the tim flags."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from .._arrays import as_number
+from .._pulsar import same_pulsar
+from ..dispersion import wrap
+from ..doubts import Doubt
+from ..errors import MlanError, MlanWarning, NoDetectionError, naming
+from ..fitting import fit
+from ..fitting._channels import fit_channels
+from ..io.sites import doppler_factor, site_name
+from ..io.tim import TOA
+from ..measurement import Measurement
+from ..observation import Observation
+from ..template import Template, Templates
+from . import _flags
+from ._options import ToaOptions
+from ._templates import for_any_band, mismatches
+
+__all__ = ["measure_toa"]
+
+
+def measure_toa(
+    observation: Observation | Sequence[Observation],
+    template: Templates,
+    *,
+    barycentric: bool = True,
+    site: str | None = None,
+    offsets: Sequence[float] | None = None,
+    flags: Mapping[str, str] | None = None,
+    flux: bool = False,
+    warn: bool = True,
+    **options: Any,
+) -> TOA:
+    """Measure one wideband TOA.
+
+    Args:
+        observation: One observation, or a list of simultaneous bands. Bands are referred to
+            the first one's epoch through its predictor.
+        template: One template, or a list with one for each band.
+        barycentric: Multiply the DM by the Doppler factor, as timing programs expect. The
+            TOA and its frequency stay topocentric.
+        site: PINT's name for the telescope, if the archive's is unknown or wrong.
+        offsets: For each band, the turns by which its template makes pulses seem late.
+        flags: More flags for the tim line. They replace ours of the same name.
+        flux: Add the flags ``flux``, ``flux_err`` and ``flux_ref_freq``, in the data's units.
+        warn: Issue each of `TOA.warnings` as a `MlanWarning`.
+        options: Those of `mlanlib.measure`.
+    """
+    checked = ToaOptions.from_keywords(
+        barycentric=barycentric, site=site, flags=flags, flux=flux, **options
+    )
+    bands = [observation] if isinstance(observation, Observation) else list(observation)
+    templates = list(template) if isinstance(template, Sequence) else [template] * len(bands)
+    offsets = [0.0] * len(bands) if offsets is None else offsets
+    if not bands or not len(bands) == len(templates) == len(offsets):
+        raise MlanError("give at least one observation, and one template and offset for each")
+    toa = wideband_toa(fit_observations(bands, templates, offsets, checked), checked)
+    for note in toa.warnings if warn else ():
+        warnings.warn(f"{toa.name}: {note}", MlanWarning, stacklevel=2)
+    return toa
+
+
+class Fitted(NamedTuple):
+    """Simultaneous bands and their one fit."""
+
+    bands: Sequence[Observation]
+    offsets: Sequence[float]
+    measurement: Measurement
+    site: str
+    warnings: tuple[str, ...]
+
+
+def fit_observations(
+    bands: Sequence[Observation],
+    templates: Sequence[Template],
+    offsets: Sequence[float],
+    options: ToaOptions,
+) -> Fitted:
+    """Refer the bands to the first one's epoch, and fit them."""
+    first, notes = bands[0], [note for band in bands for note in band.warnings]
+    with naming(" + ".join(band.name for band in bands)):
+        sites = {options.site or site_name(band.telescope) for band in bands}
+        if len(sites) > 1 or not all(same_pulsar(first, band) for band in bands):
+            raise MlanError("bands of different pulsars or telescopes cannot share a TOA")
+        portraits = []
+        for band, offset in zip(bands, offsets, strict=True):
+            p, lag = band.portrait, 0.0 if band is first else first.turns_until(band)
+            shift = lag - as_number(offset, "offsets")
+            portraits.append(replace(p, shifts=p.shifts + shift) if shift else p)
+        try:
+            m = fit(portraits, [for_any_band(template) for template in templates], options.fit)
+        except NoDetectionError:
+            if not notes:
+                raise
+            raise NoDetectionError(f"no detection, since {notes[0]}") from None
+    for band, template in zip(bands, templates, strict=True):
+        notes += mismatches(band, template)
+    return Fitted(bands, offsets, m, sites.pop(), (*notes, *m.warnings))
+
+
+def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
+    """Eq. 3, with the DM as a timing program wants it."""
+    bands, m, first = fitted.bands, fitted.measurement, fitted.bands[0]
+    doppler, held = 1.0, m.dm_err == 0
+    if options.barycentric and not held:
+        with naming(first.name):
+            if first.position is None:
+                raise MlanError("gives no sky position for the Doppler factor; use --no_bary")
+            doppler = doppler_factor(fitted.site, first.epoch, first.position)
+    freqs = np.concatenate([band.portrait.freqs[band.used] for band in m.bands])
+    flags = _flags.label_flags(bands, m.bands, freqs)
+    flags |= _flags.quality_flags(m, m.snr, m.gof, m.error_ratio)
+    flags |= _flags.wideband_flags(bands, m, doppler, options.fit.ref_freq is not None)
+    flags |= _flags.pulse_flags(m)
+    if options.flux:
+        flags |= _flags.flux_flags(np.hstack([_flags.fluxes(band) for band in m.bands]))
+    return TOA(
+        first.name,
+        m.ref_freq,
+        first.epoch + (m.phase * m.period + first.backend_delay),
+        m.toa_err,
+        fitted.site,
+        None if held else m.dm * doppler,
+        None if held else m.dm_err * doppler,
+        flags=flags | _flags.doubt_flags(fitted.warnings) | dict(options.flags or {}),
+        warnings=fitted.warnings,
+        nonwhite=m.nonwhite,
+        snr=m.snr,
+        gof=m.gof,
+        error_ratio=m.error_ratio,
+        measurement=m,
+    )
+
+
+_FAINT = 4  # a channel's S/N below which a noise peak may have taken the pulse's place
+
+
+def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
+    """Eq. 3 for each channel, at its own frequency and with no DM."""
+    m, toas = fitted.measurement, []
+    faint = Doubt("faint", f"a channel's S/N is under {_FAINT}, so its error is not Gaussian")
+    channels = fit_channels(m, options.fit)
+    for band, offset, own in zip(fitted.bands, fitted.offsets, channels, strict=True):
+        p, used = band.portrait, np.flatnonzero(own.fit.used)
+        delays = wrap(own.fit.phases + p.shifts - offset) * p.period + band.backend_delay
+        table = _flags.fluxes(own.fit) if options.flux else None
+        labels = _flags.label_flags([band], [own.fit], p.freqs[:1])
+        labels |= {"nch": "1", "bw": labels["chbw"]}
+        for i, chan in enumerate(used):
+            notes = (*fitted.warnings, *[faint] * bool(own.snrs[i] < _FAINT))
+            snr, gof, ratio = float(own.snrs[i]), float(own.gofs[i]), float(own.error_ratios[i])
+            flags = labels | {"chan": str(chan)} | _flags.quality_flags(m, snr, gof, ratio)
+            flags |= _flags.pulse_flags(m)
+            flags |= {} if table is None else _flags.flux_flags(table[:, [i]])
+            toa = TOA(
+                band.name,
+                float(p.freqs[chan]),
+                band.epoch + float(delays[chan]),
+                float(own.errors[i]) * p.period,
+                fitted.site,
+                flags=flags | _flags.doubt_flags(notes) | dict(options.flags or {}),
+                warnings=notes,
+                snr=snr,
+                gof=gof,
+                error_ratio=ratio,
+            )
+            toas.append(toa)
+    return toas

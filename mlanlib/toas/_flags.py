@@ -1,0 +1,120 @@
+"""The flags of a tim line. The conventions page of the book says what each means."""
+
+from collections.abc import Iterable, Sequence
+
+import numpy as np
+
+from .._arrays import Array
+from ..dispersion import scatter
+from ..doubts import kinds_of
+from ..io.tim import decimals
+from ..measurement import BandFit, Measurement, Scattering
+from ..observation import Observation
+
+Flags = dict[str, str]
+
+
+def label_flags(bands: Sequence[Observation], fits: Sequence[BandFit], freqs: Array) -> Flags:
+    """What was observed, of which the channels at ``freqs`` MHz were used."""
+    first = bands[0].portrait
+    frontend, backend = _each(b.frontend for b in bands), _each(b.backend for b in bands)
+    return {
+        "be": backend,
+        "fe": frontend,
+        "f": f"{frontend}_{backend}",
+        "nbin": str(first.nbin),
+        "nch": str(sum(band.portrait.nchan for band in bands)),
+        "nchx": str(len(freqs)),
+        "bw": f"{np.ptp(freqs):.3f}",
+        "chbw": f"{np.ptp(first.freqs) / max(first.nchan - 1, 1):.3f}",
+        "subint": str(bands[0].subint),
+        "tobs": f"{bands[0].duration:.3f}",
+        "fratio": f"{freqs.max() / freqs.min():.3f}",
+        "tmplt": _each(fit.template.name for fit in fits),
+    }
+
+
+def quality_flags(m: Measurement, snr: float, gof: float, error_ratio: float) -> Flags:
+    return {
+        "snr": f"{snr:.3f}",
+        "gof": f"{gof:.3f}",
+        "method": m.method,
+        "errors": m.errors,
+        "err_ratio": f"{error_ratio:.3f}",
+    }
+
+
+def wideband_flags(
+    bands: Sequence[Observation], m: Measurement, doppler: float, fixed_freq: bool
+) -> Flags:
+    flags = {}
+    if m.dm_err == 0:
+        flags["held_dm"] = f"{m.dm:.7f}"
+    elif fixed_freq or abs(m.covariance[0, 1]) > 1e-3 * m.phase_err * m.dm_err:
+        flags["phi_DM_cov"] = f"{m.covariance[0, 1] * doppler:.4e}"
+    if len(bands) > 1:
+        flags["combined"] = _each(band.name for band in bands[1:])
+    if m.nonwhite:
+        flags["nonwhite"] = str(len(m.nonwhite))
+    return flags
+
+
+def pulse_flags(m: Measurement) -> Flags:
+    """The scattering and the changes of shape that the whole band shows."""
+    shapes = {f"shape{i}": f"{amplitude:.4f}" for i, amplitude in enumerate(m.shapes, 1)}
+    return (_scattering_flags(m.scattering) if m.scattering else {}) | shapes
+
+
+def doubt_flags(notes: Sequence[str]) -> Flags:
+    if not notes:
+        return {}
+    kinds = "+".join(kinds_of(notes))
+    return {"warnings": str(len(notes))} | ({"doubts": kinds} if kinds else {})
+
+
+def fluxes(fit: BandFit) -> Array:
+    """Frequency, flux and its error for each channel used, shape (3, nused).
+
+    A flux is the amplitude of eq. B1 times the template's mean, in the data's units.
+    """
+    p, used, template = fit.portrait, fit.used, fit.template
+    profiles, means = (
+        template(p.freqs, p.nbin, p.period),
+        template.mean_levels(p.freqs, p.nbin, p.period),
+    )
+    profiles, means = profiles[used], means[used]
+    if fit.taus[used].any():  # scattering keeps the mean, and makes the amplitude less certain
+        held = template.scattering.at(p.freqs[used]) / p.period if template.scattering else 0.0
+        profiles = scatter(profiles, fit.taus[used], held)
+    errors = fit.noise[used] / (profiles.std(axis=1) * p.nbin**0.5)
+    return np.array([p.freqs[used], fit.amplitudes[used] * means, errors * np.abs(means)])
+
+
+def flux_flags(table: Array) -> Flags:
+    """The mean of channels' `fluxes`, weighted by inverse variance."""
+    freqs, values, errors = table[:, table[2] > 0]
+    if not len(freqs):
+        return {}
+    weights = (errors.min() / errors) ** 2
+    error = errors.min() / weights.sum() ** 0.5
+    digits = decimals(error, 5, figures=2)
+    return {
+        "flux": f"{np.average(values, weights=weights):.{digits}f}",
+        "flux_err": f"{error:.{digits}f}",
+        "flux_ref_freq": f"{np.average(freqs, weights=weights):.5f}",
+    }
+
+
+def _scattering_flags(s: Scattering) -> Flags:
+    if s.upper_limit is None:
+        flags = {"scat_time": f"{s.time * 1e6:.7g}", "scat_time_err": f"{s.time_err * 1e6:.4g}"}
+    else:
+        flags = {"scat_time_ul": f"{s.upper_limit * 1e6:.4g}"}
+    flags |= {"scat_ref_freq": f"{s.ref_freq:.5f}", "scat_ind": f"{s.index:.5f}"}
+    if s.index_err is not None:
+        flags["scat_ind_err"] = f"{s.index_err:.4g}"
+    return flags
+
+
+def _each(values: Iterable[str]) -> str:
+    return "+".join(dict.fromkeys(value or "unknown" for value in values))

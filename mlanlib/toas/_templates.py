@@ -1,0 +1,73 @@
+"""Which template an observation gets, and the doubts that the match raises."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from .._pulsar import same_pulsar
+from ..doubts import Doubt
+from ..errors import MlanError
+from ..observation import Observation
+from ..template import ArrayTemplate, Template
+
+# Of the live channels. A standard's stated band is rough, and its edges often miss the data's.
+_MOST_OUTSIDE = 1 / 3
+
+
+def choose_template(observation: Observation, templates: Sequence[Template]) -> int:
+    """The index of the template that suits an observation's pulsar and frequencies best."""
+    freqs = observation.portrait.freqs
+    ours = [same_pulsar(observation, template) for template in templates]
+
+    def merit(template: Template, same: bool) -> tuple[Any, ...]:
+        low, high = template.span
+        middle = getattr(template, "ref_freq", (low + high) / 2)
+        inside = np.sum(template.covers(freqs) & (freqs >= low) & (freqs <= high))
+        usable = inside > 0 or (same and sum(ours) == 1 and _is_standard(template))
+        return usable, same, 2 * inside > len(freqs), -abs(middle - freqs.mean())
+
+    merits = list(map(merit, templates, ours))
+    best = merits.index(max(merits))
+    if len(templates) > 1 and not merits[best][0] and _is_standard(templates[best]):
+        raise MlanError(
+            f"{observation.name}: no template is of its band ({freqs.min():.1f}-"
+            f"{freqs.max():.1f} MHz); add one, or give only the standard to use"
+        )
+    if merits.count(merits[best]) > 1:
+        raise MlanError(f"{observation.name}: two templates suit it equally; give only one")
+    return best
+
+
+def for_any_band(template: Template) -> Template:
+    """A one-channel standard profile is applied to every channel, as pat applies it."""
+    return _unbounded(template) if _is_standard(template) else template
+
+
+def mismatches(band: Observation, template: Template) -> list[Doubt]:
+    """Doubts about using this template on this observation."""
+    found = []
+    if not same_pulsar(band, template):
+        theirs = template.source if template.source != band.source else "another position"
+        finding = f"the data are of {band.source}, but {template.name} is of {theirs}"
+        found.append(Doubt("other_pulsar", finding))
+    if _is_standard(template):
+        freqs = band.portrait.freqs[band.portrait.live]
+        if np.sum(~template.covers(freqs)) > _MOST_OUTSIDE * len(freqs):
+            spans = (*template.span, freqs.min(), freqs.max())
+            finding = "is a standard for {:.0f}-{:.0f} MHz, used at {:.0f}-{:.0f} MHz".format(
+                *spans
+            )
+            found.append(Doubt("other_band", f"{template.name} {finding}"))
+    return found
+
+
+def _is_standard(template: Template) -> bool:
+    return isinstance(template, ArrayTemplate) and len(template.freqs) == 1
+
+
+@lru_cache(maxsize=8)  # one copy, so that its harmonics stay cached
+def _unbounded(template: ArrayTemplate) -> ArrayTemplate:
+    return replace(template, bandwidth=None)
