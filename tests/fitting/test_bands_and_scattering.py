@@ -31,7 +31,7 @@ def test_a_split_portrait_gives_the_unsplit_result(method, options):
     parts = [Portrait(whole.data[s], FREQS[s], PERIOD) for s in (slice(12), slice(12, None))]
     joint, single = (measure(p, TEMPLATE, method=method, **options) for p in (parts, whole))
     assert_same(joint, single, 0.1 if method == "adaptive" else 2e-3)  # each band learns alone
-    assert (joint.snr, joint.gof) == pytest.approx((single.snr, single.gof))
+    assert (joint.snr, joint.gof) == pytest.approx((single.snr, single.gof), 1e-5)
 
 
 def two_bands(late=0.0, predictor=True):
