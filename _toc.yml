@@ -29,6 +29,7 @@ parts:
     chapters:
       - file: book/error-bars
       - file: book/coverage
+      - file: book/changing-pulses
       - file: book/bands
       - file: book/scattering
   - caption: Reference
