@@ -27,9 +27,9 @@ def learn_prior(snrs: Array, freqs: Array) -> Array:
     terms = np.vstack([averages, averages[:_NEAR] ** 2])
     variance = np.zeros(len(z))
     for _ in range(2):  # the second pass weights each channel by what the first one found
-        mean = positive_fit(terms, z, 1 / (1 + variance))
+        mean = positive_fit(terms, z, 1 / (1 + variance)) @ terms
         powers = np.array([np.ones(len(z)), mean, mean**2])
-        variance = positive_fit(powers, (z - mean) ** 2 - 1, (1 + variance) ** -2)
+        variance = positive_fit(powers, (z - mean) ** 2 - 1, (1 + variance) ** -2) @ powers
     prior[:, order] = mean, variance
     return prior
 

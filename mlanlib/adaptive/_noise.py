@@ -16,7 +16,7 @@ from .._arrays import Array
 from ..spectra import Spectra
 from ._regression import positive_fit
 
-_RATIO = 1.35  # from one group of harmonics to the next; even k^-4 is then nearly level in each
+_RATIO = 1.35  # from one group of harmonics to the next: about twenty groups for 2048 bins
 _EVIDENCE = 8.0  # chi-square that a spectrum must gain; white noise does so one time in thirty
 _LINE = 12.0  # chi-square by which one group must miss the smooth spectrum to get its own level
 _STRAY_P = 1e-5  # how often a channel like the rest is taken to have a spectrum of its own
@@ -27,24 +27,32 @@ _QUIETEST = 1e-11  # of a channel's mean power: far above rounding error, below 
 
 
 class _Groups(NamedTuple):
-    """Groups of neighbouring harmonics. The last holds all those that the template lacks."""
+    """Groups of neighbouring harmonics.
 
-    members: Array
-    """1 where a harmonic belongs to a group, shape (nharm, ngroup)."""
-    sizes: Array
-    """Harmonics in each, shape (ngroup,)."""
+    A spectrum has a column for each harmonic of the template, and a last one for all beyond.
+    """
+
+    of_column: Array
+    """Each column's group, shape (ncolumn,)."""
+    mean: Array
+    """What averages a spectrum within each group, shape (ncolumn, ngroup)."""
+    samples: Array
+    """How many real numbers measure each group's noise in one channel, shape (ngroup,)."""
     shapes: Array
-    """Smooth spectra, level up to a knee and then falling; shape (nshape, ngroup)."""
+    """Smooth spectra, level up to a knee and then falling; shape (nshape, ncolumn)."""
 
 
 @lru_cache(maxsize=8)
 def _groups(nharm: int, nbin: int) -> _Groups:
-    k = np.arange(1, nbin // 2 + 1)
-    place = np.where(k <= nharm, np.floor(np.log(k) / np.log(_RATIO)), np.inf)
-    members = (place[:, None] == np.unique(place)).astype(float)
-    sizes = members.sum(axis=0)
+    k, beyond = np.arange(1, nharm + 1), nbin // 2 - nharm
+    _, index = np.unique(np.floor(np.log(k) / np.log(_RATIO)), return_inverse=True)
+    index = np.append(index, index[-1] + bool(beyond))
+    # No pulse is fitted beyond the template, so both quadratures count there.
+    members = np.eye(index[-1] + 1)[index] * np.append(np.ones(nharm), 2 * beyond)[:, None]
     knees = 2.0 ** np.arange(nharm.bit_length())[:, None]
-    return _Groups(members[:nharm], sizes, 1 / (1 + (k / knees) ** 4) @ members / sizes)
+    shapes = 1 / (1 + (np.arange(1, nbin // 2 + 1) / knees) ** 4)
+    shapes = np.column_stack([shapes[:, :nharm], shapes[:, nharm - (not beyond) :].mean(axis=1)])
+    return _Groups(index, members / members.sum(axis=0), members.sum(axis=0), shapes)
 
 
 def learn_noise(band: Spectra, phases: Array) -> Array | None:
@@ -53,24 +61,18 @@ def learn_noise(band: Spectra, phases: Array) -> Array | None:
     ``phases`` (nchan,) are where the template sits. The result has shape (nchan, nharm + 1):
     its last column stands for all the harmonics beyond the template's.
     """
-    nharm = band.power.shape[1]
-    members, sizes, shapes = _groups(nharm, band.nbin)
+    nchan, nharm = band.power.shape
+    groups = _groups(nharm, band.nbin)
     terms, inverse = band.aligned(phases), _inverse_power(band)
-    across = np.square(terms.imag) * inverse
-    powers, samples = 2 * across @ members / sizes, sizes.copy()
-    if nharm < band.nbin // 2:  # no pulse is fitted there, so both quadratures count
-        along = np.einsum("ck,ck,ck->c", terms.real, terms.real, inverse)
-        powers[:, -1] = (band.u - along - across.sum(axis=1)) / sizes[-1]
-        samples[-1] *= 2
+    noise, pulses = np.zeros((2, nharm + 1, nchan)).transpose(0, 2, 1)
+    noise[:, :-1] = 2 * np.square(terms.imag) * inverse
+    along = np.einsum("ck,ck,ck->c", terms.real, terms.real, inverse)
+    noise[:, -1] = (band.u - along - noise.sum(axis=1) / 2) / max(band.nbin // 2 - nharm, 1)
     mean_power = band.u[:, None] / (band.nbin // 2)
-    powers = np.maximum(powers / mean_power, _QUIETEST)
+    powers = np.maximum(noise @ groups.mean / mean_power, _QUIETEST)
     amplitudes = terms.real.sum(axis=1) / band.v
-    pulses = amplitudes[:, None] ** 2 * (band.power @ members) / sizes / mean_power
-
-    variances = _fit(powers, pulses, samples, sizes, shapes)
-    if variances is None:
-        return None
-    return variances[:, np.append(members.argmax(axis=1), -1)]
+    pulses[:, :-1] = amplitudes[:, None] ** 2 / mean_power * band.power
+    return _fit(powers, pulses, groups)
 
 
 def whiten(band: Spectra, variances: Array) -> Spectra:
@@ -87,56 +89,57 @@ def _inverse_power(band: Spectra) -> Array:
     return 1 / (band.power + 1e-60 * band.v[:, None])
 
 
-def _fit(
-    powers: Array, pulses: Array, samples: Array, sizes: Array, shapes: Array
-) -> Array | None:
-    """Variances that explain the noise ``powers``, given the ``pulses``; all (nchan, ngroup).
+def _fit(powers: Array, pulses: Array, groups: _Groups) -> Array | None:
+    """`learn_noise`, from the groups' noise ``powers`` and the spectra of the ``pulses``.
 
-    Each power is the mean square of ``samples`` (ngroup,) Gaussian numbers. Least squares,
-    weighted by the last pass's variances, climbs to the maximum of their likelihood.
+    Each power is a mean square of Gaussian numbers. Least squares, weighted by the last
+    pass's variances, climbs to the maximum of their likelihood.
     """
-    shares = samples / samples.sum()
-    white = powers / (powers @ shares)[:, None]
-    white_misses = _deviance(white)
-    variances = np.broadcast_to(white.mean(axis=0), powers.shape)
+    samples, shares = groups.samples, groups.samples / groups.samples.sum()
+
+    def relative(ratios: Array) -> Array:
+        return ratios / (ratios @ shares)[:, None]
+
+    energy = pulses.sum(axis=1, keepdims=True)
+    grouped = pulses @ groups.mean, energy, groups.shapes @ groups.mean
+    white_misses = _deviance(relative(powers))
+    variances = np.broadcast_to(relative(powers).mean(axis=0), powers.shape)
     for _ in range(_MAX_PASSES):
-        ratios = powers / variances
-        levels = (ratios @ shares)[:, None]
-        pooled = ~_strays(_deviance(ratios / levels), samples)
-        counts = pooled[:, None] * samples
-        before, target = variances, powers / levels
-        variances = _spectrum(target, pulses / levels, counts, before, sizes, shapes)
-        ratios = powers / variances
-        misses = _deviance(ratios / (ratios @ shares)[:, None])
-        coloured = np.sum(counts * (white_misses - misses)) > _EVIDENCE
-        if not coloured:
-            variances, misses = np.ones_like(powers), white_misses
-        if not coloured and not _strays(misses, samples).any():
-            return None
-        change = np.log(variances / before)
-        if np.mean(np.square(change - (change @ shares)[:, None])) < _SETTLED**2:
+        before, levels = variances, (powers / variances @ shares)[:, None]
+        target = powers / levels
+        counts = ~_strays(_deviance(target / before), samples)[:, None] * samples
+        terms = _terms(grouped[0] / levels, grouped[1] / levels, grouped[2])
+        sizes = positive_fit(terms, target.ravel(), (counts / before**2).ravel())
+        # A pass can overshoot toward zero.
+        variances = np.maximum((sizes @ terms).reshape(powers.shape), before / 100)
+        # A tone, or a filter, departs from any smooth spectrum.
+        excess = np.sum(counts * target / variances, axis=0) / counts.sum(axis=0)
+        variances *= np.where(counts.sum(axis=0) * _deviance(excess) > _LINE, excess, 1.0)
+
+        misses = _deviance(relative(powers / variances))
+        if np.sum(counts * (white_misses - misses)) < _EVIDENCE:
+            variances, misses, sizes = np.ones_like(powers), white_misses, 0 * sizes
+            if not _strays(misses, samples).any():
+                return None
+        if np.mean(np.log(relative(variances / before)) ** 2) < _SETTLED**2:
             break
 
     # Interference need not look like anything. Few samples measure it, so err on the loud side.
     padded = np.pad(powers, ((0, 0), (1, 1)))
     own = np.maximum(powers, np.maximum(padded[:, :-2], padded[:, 2:]))
-    variances = np.where(_strays(misses, samples)[:, None], own, variances)
-    return variances / (variances @ shares)[:, None]
+    variances = relative(np.where(_strays(misses, samples)[:, None], own, variances))
+    # The spectrum keeps its slope within a group, which is steep at the pulse's edge.
+    red, other = np.split(sizes[2:], 2)
+    steady = sizes[0] + red @ groups.shapes + _QUIETEST
+    smooth = steady + (sizes[1] * pulses + energy * (other @ groups.shapes)) / levels
+    return smooth * (variances / (smooth @ groups.mean))[:, groups.of_column]
 
 
-def _spectrum(
-    target: Array, pulses: Array, counts: Array, before: Array, sizes: Array, shapes: Array
-) -> Array:
-    """One pass: white noise, red noise, and misfit with the pulse's spectrum or another."""
-    flat, energy = np.ones_like(target), (pulses @ sizes)[:, None]
+def _terms(pulses: Array, energy: Array, shapes: Array) -> Array:
+    """White noise, misfit with the pulse's spectrum, red noise, and misfit with another."""
+    flat = np.ones_like(pulses)
     terms = np.concatenate([[flat, pulses], flat * shapes[:, None], energy * shapes[:, None]])
-    weights = counts / before**2
-    smooth = positive_fit(terms.reshape(len(terms), -1), target.ravel(), weights.ravel())
-    smooth = np.maximum(smooth.reshape(target.shape), before / 100)  # a pass can overshoot
-    # A tone, or a filter, departs from any such spectrum.
-    total = counts.sum(axis=0)
-    excess = np.sum(counts * target / smooth, axis=0) / total
-    return smooth * np.where(total * _deviance(excess) > _LINE, excess, 1.0)
+    return terms.reshape(len(terms), -1)
 
 
 def _strays(misses: Array, samples: Array) -> Array:

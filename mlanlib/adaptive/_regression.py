@@ -8,10 +8,10 @@ _RIDGE = 1e-9  # of each term's own size: some terms repeat others, or are zero
 
 
 def positive_fit(terms: Array, target: Array, weights: Array) -> Array:
-    """The sum of ``terms`` (m, n), none of them subtracted, that is nearest ``target`` (n,).
+    """Coefficients (m,), none negative, that bring ``terms`` (m, n) nearest to ``target`` (n,).
 
     Nearest is by least squares with ``weights`` (n,). A term that the data do not ask for
-    gets a coefficient of zero, so offering many costs little.
+    gets zero, so offering many costs little.
     """
     from scipy.optimize import nnls  # slow to import, and the paper's fit does not need it
 
@@ -21,4 +21,4 @@ def positive_fit(terms: Array, target: Array, weights: Array) -> Array:
     scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
     root = np.linalg.cholesky(gram * scale * scale[:, None] + _RIDGE * np.eye(len(gram)))
     sizes, _ = nnls(root.T, np.linalg.solve(root, scale * (weighted @ target)), maxiter=1000)
-    return (sizes * scale) @ terms
+    return sizes * scale

@@ -5,6 +5,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -150,9 +151,13 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
 def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:
     """Find the highest maximum and its errors, or raise `NoDetectionError`."""
     dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
-    maxima = maximise(likelihood, dm, dm_range, bool(options.fit_scattering))
+    search = partial(
+        maximise, dm=dm, dm_range=dm_range, fit_scattering=bool(options.fit_scattering)
+    )
     if options.method == "adaptive":
-        likelihood, maxima = adapt(likelihood, maxima)
+        likelihood, maxima = adapt(likelihood, search)
+    else:
+        maxima = search(likelihood)
     peak = Peak(likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
         if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):

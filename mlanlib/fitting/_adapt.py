@@ -1,5 +1,8 @@
 """Beyond the paper: from MLAN's maxima to those of the adaptive likelihood."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import numpy as np
 
 from .._arrays import Array
@@ -8,40 +11,45 @@ from ..likelihood import Evaluation, Likelihood
 from ._maximise import Maxima, is_new, is_upright, refine
 from ._search import useful_harmonics
 
+Fit = tuple[AdaptiveLikelihood, Evaluation]
+
 _MOVED = 1.0  # standard deviations; after a shorter move there is nothing new to learn
 _MAX_ROUNDS = 4
 _FAINT = 2.0  # S/N of a channel; below it, noise raises MLAN's variance by over a quarter
+_SURE = 100.0  # S/N of a whitened portrait; above it, coloured noise has not misled the search
 
 
-def adapt(plain: Likelihood, maxima: Maxima) -> tuple[Likelihood, Maxima]:
+def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Likelihood, Maxima]:
     """The adaptive likelihood learnt at the highest maximum, and all the distinct maxima.
 
-    Each maximum is judged with the prior learnt there, as one learnt elsewhere would count
-    against it.
+    ``search`` finds a likelihood's maxima. Each is judged with the prior learnt there, as
+    one learnt elsewhere would count against it.
     """
-    nharm = useful_harmonics(plain)
-    starts = [top.params for top in maxima.found]
+    maxima, nharm = search(plain), useful_harmonics(plain)
+    fits: list[Fit] = []
+
+    def climb(starts: list[Array]) -> None:
+        for start in starts:
+            fit = settle(plain, start, maxima.free)
+            if fit and is_new(plain, fit[1].params, [top for _, top in fits], nharm):
+                fits.append(fit)
+        fits.sort(key=lambda fit: -fit[1].value)
+
+    climb([top.params for top in maxima.found])
     # Among faint channels, MLAN can climb from the right peak of the search to a wrong one.
-    if not starts or _is_rough(maxima.found[0]):
-        starts += maxima.starts
-    best = plain
-    found: list[Evaluation] = []
-    for start in starts:
-        fit = settle(plain, start, maxima.free)
-        if fit and is_new(plain, fit[1].params, found, nharm):
-            found = sorted([*found, fit[1]], key=lambda top: -top.value)
-            best = fit[0] if found[0] is fit[1] else best
-    return best, maxima._replace(found=found)
+    if not fits or np.median(_squared_snrs(fits[0][1])) < _FAINT**2:
+        climb(maxima.starts)
+    if not fits:
+        return plain, maxima
+    best, top = fits[0]
+    coloured = any(spectrum is not None for spectrum in best.noise_spectra)
+    if coloured and np.sum(_squared_snrs(top) - 1) < _SURE**2:
+        maxima = search(replace(best, prior_variance=np.full(len(best.freqs), np.inf)))
+        climb([top.params for top in maxima.found])
+    return fits[0][0], maxima._replace(found=[top for _, top in fits])
 
 
-def _is_rough(top: Evaluation) -> bool:
-    """Whether noise supplies much of what MLAN explains, in half of the channels or more."""
-    return bool(np.median(2 * top.weights * top.explained) < _FAINT**2)
-
-
-def settle(
-    likelihood: Likelihood, start: Array, free: list[int]
-) -> tuple[AdaptiveLikelihood, Evaluation] | None:
+def settle(likelihood: Likelihood, start: Array, free: list[int]) -> Fit | None:
     """Learn and maximise in turn, until the maximum stays where the learning was done."""
     fit = None
     for _ in range(_MAX_ROUNDS):
@@ -53,3 +61,7 @@ def settle(
         if -step @ top.hessians.sum(axis=0) @ step < _MOVED**2:
             break
     return fit
+
+
+def _squared_snrs(top: Evaluation) -> Array:
+    return 2 * top.weights * top.explained

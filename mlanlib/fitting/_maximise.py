@@ -17,6 +17,7 @@ _COARSE, _FINE = 16, 128  # harmonics in the first pass, and in the second for w
 _WIDER = (4, 16)  # how far the DM range grows when the pulse lies outside it
 _TOLERANCE = 0.02  # standard deviations; the last step, of this size, is still taken
 _MAX_STEPS = 100
+_NEGATIVE = 2  # errors below zero; a scattering time nearer than this has no separate twin
 
 
 class Maxima(NamedTuple):
@@ -85,7 +86,23 @@ def _climb(
         stage = refine(likelihood.lowest(nharm), start, [i for i in free if i < 2], 0.3)
         start, nharm = stage.params if stage else start, 3 * nharm
     top = refine(likelihood, start, free)
+    if top and 2 in free and (mirror := _mirrored(likelihood, top, free)):
+        top = max(top, mirror, key=lambda top: top.value)
     return top if top and is_upright(top) else None
+
+
+def _mirrored(likelihood: Likelihood, top: Evaluation, free: list[int]) -> Evaluation | None:
+    """The maximum across zero from a clearly negative scattering time.
+
+    A short time delays the pulse, which phase and DM can undo, and broadens it whatever its
+    sign. So a climb from zero can set off the wrong way.
+    """
+    covariance = positive_inverse(-top.hessians.sum(axis=0)[np.ix_(free, free)])
+    if covariance is None or top.params[2] > -_NEGATIVE * covariance[-1, -1] ** 0.5:
+        return None
+    start = top.params.copy()
+    start[free] -= 2 * start[2] * covariance[-1] / covariance[-1, -1]
+    return refine(likelihood, start, free)
 
 
 def is_upright(top: Evaluation) -> bool:
