@@ -30,7 +30,8 @@ _LABELS = _WHITE | {
 }
 _DM_UNIT = "($10^{-3}$ pc cm$^{-3}$)"
 _RED, _DM = "#882255", "#E69F00"
-_SYSTEM_COLOURS = ("#000000", "#E69F00", "#56B4E9", "#882255", "#999999", "#117733")
+_SYSTEM_COLOURS = ("#000000", "#E69F00", "#56B4E9", "#882255", "#117733", "#332288", "#999933")
+_SHARED = "0.55"  # the panels that belong to no one system
 
 
 def plot_residuals(timings: "Mapping[str, Timing]") -> Figure:
@@ -146,6 +147,9 @@ def plot_noise(
         )
     for ax in figure.axes[:: len(names) + 1]:
         ax.autoscale(axis="y")
+    shared = [i for i, name in enumerate(names) if systems and name not in _WHITE]
+    for ax in (figure.axes[i * len(names) + j] for i in shared for j in shared):
+        plt.setp([*ax.patches, *ax.collections], edgecolor=_SHARED)
     if len(layers) > 1:
         handles = [Line2D([], [], color=c, label=_plain(k)) for k, (_, c) in layers.items()]
         figure.legend(handles=handles, loc="upper right", fontsize="large" if size > 6 else None)

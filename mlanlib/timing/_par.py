@@ -22,7 +22,11 @@ PROCESSES = {"red": ("TNRED", "PLRedNoise"), "dm": ("TNDM", "PLDMNoise")}
 # tempo2 states DM noise as a DM, and without the 12 pi^2; PINT as a delay at 1400 MHz.
 _TEMPO2_DM_AMP = math.log10(1400**2 * 2.41e-4 / math.sqrt(12 * math.pi**2))
 _PINT_ALWAYS = {"TIMEEPH": "FB90", "T2CMETHOD": "IAU2000B", "DILATEFREQ": "N"}
-_NOT_FOR_TEMPO2 = re.compile(r"DM(EFAC|EQUAD|JUMP)\b|TN\w+FLOG|CHI2|T2E(FAC|QUAD)\s+(?![\s-])")
+_NOT_FOR_TEMPO2 = re.compile(
+    r"DM(EFAC|EQUAD|JUMP)\b|TN\w+FLOG|CHI2"
+    r"|T2E(FAC|QUAD)\s+[^\s-]"  # it selects TOAs by flag alone
+    r"|(NE_SW1|A1DOT2)\s+0\.0$"
+)
 _NOISE_WORDS = {
     "PLRedNoise": "red noise",
     "PLDMNoise": "DM noise",

@@ -54,6 +54,8 @@ class Imperfections:
     anew for each epoch."""
     red_noise: tuple[float, float] | None = None
     """log10 amplitude and index of power-law spin noise, as PINT's TNREDAMP and TNREDGAM."""
+    noise_memory: float = 0.0
+    """The part of each bin's noise that is added to the next bin too, so that it is not white."""
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -200,4 +202,6 @@ def _observe(
         gains = scintillation(freqs, strength=flaws.scintillation, size=128, seed=screen_rng)
         pulses = pulses * gains[0][:, None]
     loudness = np.where(loud_rng.random(len(freqs)) < flaws.interference, 10, 1)[:, None]
-    return pulses / noise_for_snr(pulses, snr) + loudness * noise_rng.standard_normal(pulses.shape)
+    noise = noise_rng.standard_normal(pulses.shape)
+    noise = (noise + flaws.noise_memory * np.roll(noise, 1, 1)) / np.hypot(1, flaws.noise_memory)
+    return pulses / noise_for_snr(pulses, snr) + loudness * noise

@@ -25,10 +25,10 @@ __all__ = ["NoisePosterior", "sample_noise"]
 _FORMAT_VERSION = 1
 _WANTED = 4000  # effective samples
 _SAVE_EVERY = 10  # seconds between checkpoints
-_NETWORK: dict[str, Any] = {
-    "n_networks": 1,
-    "neural_network_kwargs": {"hidden_layer_sizes": (32, 16)},
-}
+# Drawing a bound costs nautilus thousands of our likelihood calls, so it draws few and with one
+# small network. That bears only on its efficiency: every point is still weighted exactly.
+_NETWORK = {"n_networks": 1, "neural_network_kwargs": {"hidden_layer_sizes": (32, 16)}}
+_NEW_POINTS = 3  # between bounds, for each live point
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -136,8 +136,8 @@ def _start(
     def heights(points: Array) -> Array:
         return np.array([likelihood(point) for point in points])
 
-    options = {"n_dim": len(likelihood.names), "n_live": live_points, "seed": seed}
-    options |= _NETWORK
+    options = {"n_dim": len(likelihood.names), "seed": seed, **_NETWORK}
+    options |= {"n_live": live_points, "n_update": _NEW_POINTS * live_points}
     try:
         sampler = Sampler(prior, heights, vectorized=True, filepath=file, **options)
     except (OSError, KeyError):
@@ -148,7 +148,7 @@ def _start(
 
 
 def _run(sampler: Any, file: Path | None, progress: bool) -> None:
-    bar = tqdm(desc="likelihood calls", initial=sampler.n_like, disable=not progress)
+    bar = tqdm(desc="likelihood calls", initial=sampler.n_like, unit="", disable=not progress)
     saved, done = -np.inf, False
     # The matrices are too small to gain from threads, and would lose to their overhead.
     with threadpool_limits(1), _interruptible(), bar:

@@ -69,3 +69,11 @@ def test_smooth_misfit_and_red_noise(par, campaign):
     change = np.log(ratios) - np.log(ratios).mean(axis=2, keepdims=True)
     assert change.std() == pytest.approx(0.1 * np.sqrt(1 / 2 * 3 / 4), rel=0.15)
     assert np.diff(change, axis=1).std() < 0.5 * change.std()
+
+
+def test_noise_with_a_memory(par):
+    options = {"snr": 1e-3, "imperfections": Imperfections(noise_memory=0.5), "seed": 0}
+    campaign = simulate_campaign(par, TEMPLATE, MJDS[:10], FREQS, 128, **options)
+    noise = np.array([o.portrait.data for o in campaign.observations])
+    lagged = [np.mean(noise * np.roll(noise, lag, axis=2)) for lag in range(3)]
+    assert lagged == pytest.approx([1, 0.4, 0], abs=0.04)

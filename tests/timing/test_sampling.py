@@ -42,6 +42,7 @@ def test_bad_priors(white, priors, message):
         sample_noise(white, priors=priors)
 
 
+@pytest.mark.filterwarnings("ignore:.*presses against")
 def test_a_checkpoint_survives_an_interrupt_in_mid_write(white, tmp_path, monkeypatch):
     import nautilus
 
@@ -59,7 +60,7 @@ def test_a_checkpoint_survives_an_interrupt_in_mid_write(white, tmp_path, monkey
     monkeypatch.setattr(sampling, "_SAVE_EVERY", 0)
     monkeypatch.setattr(nautilus.Sampler, "write", failing)
     monkeypatch.setattr(NoiseLikelihood, "__call__", lambda *a: calls.append(1) or call(*a))
-    priors = {"efac": (1, 6), "log10_equad": (-7, -5), "dmefac": (5, 20)}
+    priors = {"efac": (1, 30), "dmefac": (5, 20)}
     options = {"live_points": 60, "checkpoint": tmp_path, "priors": priors}
     with pytest.raises(KeyboardInterrupt):
         sample_noise(white, **options)
