@@ -35,6 +35,7 @@ parts:
   - caption: Reference
     chapters:
       - file: book/command-line
+      - file: book/noise-reference
       - file: book/api
         sections:
           - file: book/api/measuring
