@@ -11,8 +11,9 @@ import mlanlib
 ROOT = Path(mlanlib.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
-    "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive",
-    "portrait template measurement observation",
+    "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive"
+    " _drift _excess",
+    "portrait template measurement observation _pulsar",
     "fitting posterior simulate alignment spline_model smoothing _interference",
     "io toas batch datasets",
     "__init__",

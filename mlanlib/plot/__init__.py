@@ -3,7 +3,7 @@
 from ._fit import plot_fit
 from ._style import COLOURS, STYLE, plot_portrait, use_style
 from ._template import plot_alignment
-from ._timing import plot_noise, plot_residuals
+from ._timing import plot_noise, plot_processes, plot_residuals, plot_whitened
 
 __all__ = [
     "COLOURS",
@@ -12,6 +12,8 @@ __all__ = [
     "plot_fit",
     "plot_noise",
     "plot_portrait",
+    "plot_processes",
     "plot_residuals",
+    "plot_whitened",
     "use_style",
 ]

@@ -1,8 +1,6 @@
 """The page of ``mlan toas --report``, read as text and used in a browser."""
 
 import re
-from dataclasses import replace
-from functools import partial
 
 import browser
 import helpers
@@ -52,19 +50,17 @@ def outcomes_of(toas):
 
 
 @pytest.mark.skipif(not browser.BROWSER, reason="needs Chromium")
-def test_the_page_in_a_browser(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def test_the_page_in_a_browser(mlan, tmp_path):
     helpers.archive(".", "bright.fits", snr=1000)
     helpers.archive(".", NAME, mlanlib.Epoch(59010, 0.0), snr=200)
     with helpers.editing(NAME) as hdus:
-        hdus[0].header.update(FRONTEND=HEADER, SRC_NAME=f"J0000+0000 {HEADER}")
+        hdus[0].header.update(FRONTEND=HEADER, SRC_NAME=f"J0000+0000 {HEADER}", RA="00:00:00")
     helpers.archive(".", "dim.fits", mlanlib.Epoch(59020, 0.0), snr=90)
     helpers.archive(".", "cut.fits", snr=40)
     helpers.archive(".", "noise.fits", amplitudes=0)
     paths = ["bright.fits", NAME, "dim.fits", "cut.fits", "noise.fits", "absent\n.fits"]
-    template = mlanlib.read_template("t.gmodel")
-    again = partial(mlanlib.measure_archives, template=template, barycentric=False)
-    write_report("r.html", list(again(paths)), again, words=["toas", *paths], snr_cut=60)
+    options = "-m t.gmodel --no_bary --snr_cut 60 --jobs 2 --report r.html"
+    assert mlan("toas", *paths, *options.split())[0] == 1
 
     page = browser.ask(tmp_path / "r.html", LOOK, width=500)
     assert page["title"] == "mlan toas: 3 TOAs from 6 archives"
@@ -119,7 +115,18 @@ def test_a_huge_run_gives_a_small_page_and_few_refits(tmp_path):
 
 
 def test_a_run_without_a_toa_still_gives_its_reasons(tmp_path):
-    outcome = replace(Outcome(("a\udcff.ar",)), failures=[f"reason {i}" for i in range(5)])
-    write_report(tmp_path / "r.html", [outcome], None, words=["toas", "a\udcff.ar"])
+    failed = Outcome(("a\udcff.ar",), failures=[f"reason {i}" for i in range(5)])
+    skipped = Outcome(("cal.ar",), skipped=["is a calibrator scan"])
+    write_report(tmp_path / "r.html", [failed, skipped], None, words=["toas", "a\udcff.ar"])
     text = (tmp_path / "r.html").read_text(encoding="utf-8")
-    assert "0 TOAs from 1 archive" in text and "reason 2" in text and "and 2 more" in text
+    assert "0 TOAs from 2 archives" in text and "is a calibrator scan" in text
+    assert "reason 2" in text and "and 2 more" in text
+
+
+def test_a_channel_of_the_upper_band_shows_its_joint_fit(mlan, tmp_path):
+    helpers.archive(".", "low.fits", freqs=helpers.FREQS[:16])
+    helpers.archive(".", "high.fits", freqs=helpers.FREQS[16:], snr=100)
+    options = "-m t.gmodel --combine --narrowband --report r.html"
+    assert mlan("toas", "low.fits", "high.fits", *options.split())[0] == 0
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    assert "<b>high.fits</b>" in text and "Not drawn" not in text

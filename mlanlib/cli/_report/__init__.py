@@ -7,6 +7,7 @@ import shlex
 import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Sequence
+from functools import partial
 from importlib.resources import files
 from typing import Any
 
@@ -81,18 +82,22 @@ def write_report(
 
 def _draw_fits(chosen: dict[Row, list[str]], again: Again) -> list[tuple[Row, list[str], str]]:
     """Each chosen row, why it was chosen, and its figure or an empty string."""
-    wanted = {fit_of(row.toa): row for row in chosen}
     images: dict[Row, str] = {}
 
-    def draw(toa: TOA) -> None:
-        if (row := wanted.pop(fit_of(toa), None)) and toa.measurement:
-            title = f"{escape(os.path.basename(toa.name))}, subintegration {toa.flags['subint']}"
-            images[row] = _image(plot.plot_fit(toa.measurement, title, warnings=row.toa.warnings))
+    def draw(paths: tuple[str, ...], toa: TOA) -> None:
+        name, subint = fit_of(toa)
+        for row in chosen:
+            # A channel's TOA bears its own band's name, and a joint fit the lowest band's.
+            joint = "chan" in row.values and "combined" in toa.flags and row.paths == paths
+            if fit_of(row.toa) == (row.toa.name if joint else name, subint) and toa.measurement:
+                title = f"{escape(os.path.basename(name))}, subintegration {subint}"
+                figure = plot.plot_fit(toa.measurement, title, warnings=row.toa.warnings)
+                images[row] = _image(figure)
 
     start = time.process_time()
     for paths in dict.fromkeys(row.paths for row in chosen):
         if time.process_time() - start < _REFIT_SECONDS:
-            list(again(paths, on_fit=draw))
+            list(again(paths, on_fit=partial(draw, paths)))
     return [(row, reasons, images.get(row, "")) for row, reasons in chosen.items()]
 
 
@@ -122,7 +127,7 @@ def _missing(outcomes: Sequence[Outcome], rows: list[Row], snr_cut: float) -> li
     written = Counter(row.paths for row in rows)
     found = []
     for outcome in outcomes:
-        reasons = [*outcome.failures, *outcome.undetected]
+        reasons = [*outcome.failures, *outcome.skipped, *outcome.undetected]
         if (cut := len(outcome.toas) - written[outcome.paths]) > 0:
             reasons.insert(0, f"{cut} below the S/N cut of {snr_cut:g}")
         if reasons or not outcome.toas:
