@@ -103,36 +103,49 @@ def _fit(powers: Array, pulses: Array, groups: _Groups) -> Array | None:
     energy = pulses.sum(axis=1, keepdims=True)
     grouped = pulses @ groups.mean, energy, groups.shapes @ groups.mean
     white_misses = _deviance(relative(powers))
-    variances = np.broadcast_to(relative(powers).mean(axis=0), powers.shape)
+    # Start from above, or a group that is quiet by chance would take all the weight.
+    start = np.maximum.accumulate(relative(powers).mean(axis=0)[::-1])[::-1]
+    variances = np.broadcast_to(start, powers.shape)
+    pooled = ~_strays(_deviance(relative(powers / start)), samples)
     for _ in range(_MAX_PASSES):
         before, levels = variances, (powers / variances @ shares)[:, None]
-        target = powers / levels
-        counts = ~_strays(_deviance(target / before), samples)[:, None] * samples
+        target, counts = powers / levels, pooled[:, None] * samples
         terms = _terms(grouped[0] / levels, grouped[1] / levels, grouped[2])
         sizes = positive_fit(terms, target.ravel(), (counts / before**2).ravel())
         # A pass can overshoot toward zero.
         variances = np.maximum((sizes @ terms).reshape(powers.shape), before / 100)
-        # A tone, or a filter, departs from any smooth spectrum.
-        excess = np.sum(counts * target / variances, axis=0) / counts.sum(axis=0)
-        variances *= np.where(counts.sum(axis=0) * _deviance(excess) > _LINE, excess, 1.0)
+        variances *= _lines(target / variances, counts)
 
         misses = _deviance(relative(powers / variances))
-        if np.sum(counts * (white_misses - misses)) < _EVIDENCE:
-            variances, misses, sizes = np.ones_like(powers), white_misses, 0 * sizes
-            if not _strays(misses, samples).any():
-                return None
+        gains = (white_misses - misses) @ samples
+        if gains @ pooled < _EVIDENCE:
+            variances, misses, gains, sizes = 1 + 0 * powers, white_misses, 0 * gains, 0 * sizes
+        # Interference may spare some channels, and need not look alike in the others.
+        clean = gains < -_EVIDENCE
+        strays = _strays(np.where(clean[:, None], white_misses, misses), samples)
+        if not (sizes.any() or strays.any()):
+            return None
         if np.mean(np.log(relative(variances / before)) ** 2) < _SETTLED**2:
             break
+        pooled = ~(clean | strays)
 
-    # Interference need not look like anything. Few samples measure it, so err on the loud side.
-    padded = np.pad(powers, ((0, 0), (1, 1)))
-    own = np.maximum(powers, np.maximum(padded[:, :-2], padded[:, 2:]))
-    variances = relative(np.where(_strays(misses, samples)[:, None], own, variances))
     # The spectrum keeps its slope within a group, which is steep at the pulse's edge.
     red, other = np.split(sizes[2:], 2)
-    steady = sizes[0] + red @ groups.shapes + _QUIETEST
-    smooth = steady + (sizes[1] * pulses + energy * (other @ groups.shapes)) / levels
-    return smooth * (variances / (smooth @ groups.mean))[:, groups.of_column]
+    smooth = sizes[0] + red @ groups.shapes + _QUIETEST
+    smooth = smooth + (sizes[1] * pulses + energy * (other @ groups.shapes)) / levels
+    # Few samples measure a stray's own spectrum, so err on the loud side.
+    padded = np.pad(powers, ((0, 0), (1, 1)))
+    own = np.maximum(powers, np.maximum(padded[:, :-2], padded[:, 2:]))
+    variances[clean], smooth[clean], variances[strays] = 1, 1, own[strays]
+    return smooth * (relative(variances) / (smooth @ groups.mean))[:, groups.of_column]
+
+
+def _lines(ratios: Array, counts: Array) -> Array:
+    """Each group's mean of ``ratios`` where a tone or a filter makes it clearly not 1."""
+    total = counts.sum(axis=0)
+    # Two made-up samples keep a few small ones from passing for a notch.
+    excess = (np.sum(counts * ratios, axis=0) + 2) / (total + 2)
+    return np.where(total * _deviance(excess) > _LINE, excess, 1.0)
 
 
 def _terms(pulses: Array, energy: Array, shapes: Array) -> Array:
