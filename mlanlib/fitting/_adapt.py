@@ -8,13 +8,14 @@ import numpy as np
 from .._arrays import Array
 from ..adaptive import AdaptiveLikelihood, learn
 from ..likelihood import Evaluation, Likelihood
-from ._maximise import Maxima, is_new, is_upright, refine
+from ._maximise import SAME, Maxima, is_new, is_upright, refine
 from ._search import useful_harmonics
 
 Fit = tuple[AdaptiveLikelihood, Evaluation]
 
 _MOVED = 1.0  # standard deviations; after a shorter move there is nothing new to learn
 _MAX_ROUNDS = 4
+_NEAR = 0.2  # cycles of the highest useful harmonic; a start this near a maximum leads to it
 _FAINT = 2.0  # S/N of a channel; below it, noise raises MLAN's variance by over a quarter
 _SURE = 100.0  # S/N of a whitened portrait; above it, coloured noise has not misled the search
 
@@ -30,8 +31,11 @@ def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Li
 
     def climb(starts: list[Array]) -> None:
         for start in starts:
+            found = [top for _, top in fits]
+            if not is_new(plain, start, found, _NEAR / nharm):
+                continue
             fit = settle(plain, start, maxima.free)
-            if fit and is_new(plain, fit[1].params, [top for _, top in fits], nharm):
+            if fit and is_new(plain, fit[1].params, found, SAME / nharm):
                 fits.append(fit)
         fits.sort(key=lambda fit: -fit[1].value)
 

@@ -13,6 +13,7 @@ from ._options import FitOptions
 from ._search import Grid, misses_pulse, search, useful_harmonics
 
 MAX_SWEEP = 64  # turns across the band; a wider search would run for minutes
+SAME = 0.01  # cycles of the highest useful harmonic; maxima this close are one
 _COARSE, _FINE = 16, 128  # harmonics in the first pass, and in the second for weak pulses
 _WIDER = (4, 16)  # how far the DM range grows when the pulse lies outside it
 _TOLERANCE = 0.02  # standard deviations; the last step, of this size, is still taken
@@ -59,7 +60,7 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
         for peak in grid.peaks:
             starts.append(np.array([*peak, *tau]))
             top = _climb(likelihood, starts[-1], free, grid.nharm, nharm)
-            if top and is_new(likelihood, top.params, found, nharm):
+            if top and is_new(likelihood, top.params, found, SAME / nharm):
                 found.append(top)
         found.sort(key=lambda top: -top.value)
         outside = not found or abs(found[0].params[1] - dm) > width
@@ -162,10 +163,10 @@ def _uphill(curvature: Array, information: Array) -> Array | None:
     return back.T / np.clip(np.abs(ratios), 0.01, 1) @ back
 
 
-def is_new(likelihood: Likelihood, point: Array, found: list[Evaluation], nharm: int) -> bool:
-    """Whether ``point`` differs from each of ``found``, for a pulse of ``nharm`` harmonics."""
+def is_new(likelihood: Likelihood, point: Array, found: list[Evaluation], turns: float) -> bool:
+    """Whether ``point`` puts some channel's pulse ``turns`` or more from each of ``found``."""
     steps = (point - top.params for top in found)
-    return all(np.abs(wrap(s[0]) + s[1] * likelihood.slopes).max() >= 0.01 / nharm for s in steps)
+    return all(np.abs(wrap(s[0]) + s[1] * likelihood.slopes).max() >= turns for s in steps)
 
 
 def dm_range_for(likelihood: Likelihood, options: FitOptions) -> float:
