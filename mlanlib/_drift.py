@@ -17,7 +17,8 @@ _GRIDS = ((2.0, 257, 32), (0.02, 21, 64), (0.002, 21, 64))  # turns each way, tr
 _CURVED = 6  # blocks needed to fit a curvature too
 _NO_PULSE = 1e-9  # the chance of noise that counts as a pulse; thousands of tracks are tried
 _SLIGHT, _GROSS = 0.02, 0.1  # shares of the timing information lost to smearing
-_CHANCE = 1e-4  # that noise and jitter alone make a slight drift
+_SLIGHT_CHANCE, _GROSS_CHANCE = 1e-5, 1e-3  # that noise and jitter alone make such a drift
+_BRIGHT = 3  # log-likelihood for the pulse in each block, above which its phase is known
 _GAIN = 15  # in log-likelihood, that a gross drift must bring
 
 
@@ -52,18 +53,24 @@ class Stack:
         track = best_track(profiles, times)
         aligned = follow(profiles, track)
         evidence = _evidence(aligned)
-        nharm, chance = _pulse(evidence)
-        if chance > _NO_PULSE or _is_interference(aligned, follow(undispersed, track), nharm):
+        nharm, noise_chance = _pulse(evidence)
+        if noise_chance > _NO_PULSE or _is_interference(
+            aligned, follow(undispersed, track), nharm
+        ):
             return None
 
         aligned, k = aligned[:, :nharm], np.arange(1, nharm + 1)
         pulse = aligned.mean(axis=0) * (1 - 1 / np.maximum(evidence[:nharm], 1))
         kept = np.abs(phasors(track, nharm).mean(axis=0)) ** 2
         lost = 1 - np.average(kept, weights=np.abs(k * pulse) ** 2)
-        gain = np.sum(evidence[:nharm] - _evidence(profiles)[:nharm])
-        if (lost > _GROSS and gain > _GAIN) or (
-            lost > _SLIGHT and _beyond_scatter(aligned, pulse, track)
-        ):
+        gain = _excess(evidence).max() - _excess(_evidence(profiles)).max()
+        chance = _chance(aligned, pulse, track)
+        if lost > _GROSS or evidence[:nharm].sum() < _BRIGHT * len(times):
+            # Too far or too faint for first order alone: a track could chase peaks of noise.
+            real = gain > _GAIN and (chance < _GROSS_CHANCE or len(times) < _CURVED)
+        else:
+            real = chance < _SLIGHT_CHANCE
+        if real and lost > _SLIGHT:
             moved = f"the pulse drifts by {np.ptp(track):.2g} turns through the subintegrations"
             return Doubt("drift", f"{moved}, which smears their average")
         return None
@@ -80,8 +87,9 @@ def best_track(profiles: Array, times: Array) -> Array:
         low = profiles[:, :nharm]
         for shape in shapes:
             tracks = track + np.outer(steps, shape)
-            scores = _evidence(follow(low, tracks))
-            track = tracks[np.argmax(_excess(scores).max(axis=1))]
+            parts = np.array_split(tracks, 1 + tracks.size // 1024)  # to keep memory small
+            scores = [_excess(_evidence(follow(low, part))).max(axis=1) for part in parts]
+            track = tracks[np.argmax(np.concatenate(scores))]
     return track
 
 
@@ -114,11 +122,11 @@ def _is_interference(aligned: Array, undispersed: Array, nharm: int) -> bool:
     return bool(other > 1.02 * ours)
 
 
-def _beyond_scatter(aligned: Array, pulse: Array, track: Array) -> bool:
+def _chance(aligned: Array, pulse: Array, track: Array) -> float:
     """An F test of the track against the blocks' scatter about it, which includes jitter."""
     terms = 1 + (len(track) >= _CURVED)
     if (spare := len(track) - terms - 1) < 1:
-        return False
+        return 1.0
     omega, cross = 2 * np.pi * np.arange(1, len(pulse) + 1), aligned * pulse.conj()
     # To first order each block's slope is its curvature times its offset from the track.
     slopes = cross.imag @ omega
@@ -128,4 +136,4 @@ def _beyond_scatter(aligned: Array, pulse: Array, track: Array) -> bool:
     # Without the noise in each curvature, which would count as leverage.
     explained = np.sum(weights * moved**2) * weights.mean()
     ratio = explained / terms / (slopes @ slopes / spare + 1e-300)
-    return bool(special.fdtrc(terms, spare, ratio) < _CHANCE)
+    return float(special.fdtrc(terms, spare, ratio))

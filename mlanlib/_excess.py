@@ -10,6 +10,7 @@ LEAST_POINTS = 8  # a parabola then leaves five degrees of freedom
 _CHANCE = 0.002  # that noise alone passes for jitter, or for a bend in the track
 _LEAST_EXCESS = 1.25  # in variance; error bars are not known well enough to claim less
 _MAX_DEGREE = 7  # enough for a whole orbit of a poorly modelled binary
+_PASSES = 3  # of dropping outliers, which can hide a bend in the track
 _OUTLIER = 6  # times the typical residual: a wrong peak or interference, and not jitter
 
 
@@ -22,13 +23,15 @@ def jitter_rate(times: Array, offsets: Array, variances: Array, durations: Array
     if len(times) < LEAST_POINTS or not np.ptp(times):
         return 0.0
     x = 2 * (times - times.min()) / np.ptp(times) - 1
-    design = legvander(x, _degree(x, offsets, variances, durations))
-    rate = _solve(design, offsets, variances, durations)
-    pulls = np.abs(_pulls(design, offsets, variances + rate / durations))
-    keep = pulls < _OUTLIER * np.median(pulls) / special.ndtri(0.75)
-    if keep.sum() >= max(LEAST_POINTS, design.shape[1] + 3):
-        design, offsets, variances, durations = (
-            a[keep] for a in (design, offsets, variances, durations)
+    for _ in range(_PASSES):
+        design = legvander(x, _degree(x, offsets, variances, durations))
+        rate = _solve(design, offsets, variances, durations)
+        pulls = np.abs(_pulls(design, offsets, variances + rate / durations))
+        keep = pulls < _OUTLIER * np.median(pulls) / special.ndtri(0.75)
+        if keep.all() or keep.sum() < max(LEAST_POINTS, design.shape[1] + 3):
+            break
+        x, design, offsets, variances, durations = (
+            values[keep] for values in (x, design, offsets, variances, durations)
         )
     dof = len(offsets) - design.shape[1]
     chi2 = np.sum(_pulls(design, offsets, variances) ** 2)

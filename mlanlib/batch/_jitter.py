@@ -16,7 +16,7 @@ from .._excess import LEAST_POINTS, jitter_rate
 from ..dispersion import DM_CONSTANT, wrap
 from ..doubts import kinds_of
 from ..errors import MlanError
-from ..io.psrfits import Archive
+from ..io.psrfits import LONGEST_RUN, Archive
 from ..io.tim import TOA
 from ..observation import Observation
 from ..toas import Fitted
@@ -27,7 +27,6 @@ from ._pairing import Piece
 _MANY = 24  # TOAs that measure their own scatter well enough, however many subints they hold
 _MISFIT = 1.3  # robust errors this far above the Hessian's hold more than noise
 _UNSOUND = {"interference", "ambiguous", "faint", "dm_edge"}  # doubts that make for outliers
-_LONGEST_RUN = 86400  # seconds; between the observations of a sum, scatter is not jitter
 
 
 class _Fit(NamedTuple):
@@ -75,7 +74,8 @@ class Jitter:
 
     def added_to(self, toas: list[TOA]) -> list[TOA]:
         """``toas``, which are those of the fits noted, in order."""
-        if not self._fits or any(_span(archive) > _LONGEST_RUN for archive in self._archives):
+        # Between the observations of a sum, scatter is not jitter.
+        if not self._fits or _span(self._fits) > LONGEST_RUN:
             return toas
         each = [
             np.multiply(variances, fit.period**2)
@@ -119,8 +119,10 @@ class Jitter:
         return None
 
 
-def _span(archive: Archive) -> float:
-    return abs(archive.row(len(archive) - 1).epoch - archive.row(0).epoch)
+def _span(fits: list[_Fit]) -> float:
+    """Seconds from the first subintegration that was fitted to the last."""
+    first, last = (fits[i].pieces[0].archive.row(fits[i].pieces[0].rows[i]) for i in (0, -1))
+    return abs(last.epoch - first.epoch)
 
 
 def _own_rate(fits: list[_Fit]) -> float:

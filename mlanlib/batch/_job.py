@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -61,8 +61,17 @@ class Job:
             with ExitStack() as stack:
                 archives = [stack.enter_context(Archive(path)) for path in paths]
                 jitter = Jitter(archives, self._fit_alone, self.options)
+                missed = []
                 for pieces in group_pieces(archives, self.options):
-                    self._measure(pieces, outcome, jitter)
+                    try:
+                        self._measure(pieces, outcome, jitter)
+                    except NoDetectionError as error:
+                        missed.append((str(error), _where(pieces[0])))
+                    except MlanError as error:
+                        outcome.failures.append(f"{error}{_where(pieces[0])}")
+                most = len(missed) > len(outcome.toas) and not self.options.average
+                drift = _drift(archives[0]) if most else None
+                outcome.undetected.extend(f"{drift or cause}{where}" for cause, where in missed)
                 outcome.toas[:] = jitter.added_to(outcome.toas)
         except CalibratorError as error:
             outcome.skipped.append(str(error))
@@ -71,24 +80,18 @@ class Job:
         return outcome
 
     def _measure(self, pieces: list[Piece], outcome: Outcome, jitter: Jitter) -> None:
-        """Add one fit's TOAs to the outcome, or the reason why it has none."""
-        try:
-            bands = [archive.average(rows) for archive, rows in pieces]
-            # A band or subintegration that was zapped whole is no fault of the file.
-            if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
-                raise NoDetectionError(f"{bands[0].name}: no live channel")
-            fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
-            wideband, toas = self._toas(fitted)
-            jitter.note(fitted, [pieces[i] for i in live], len(toas))
-            outcome.toas.extend(toas)
-            self._tally(fitted, len(toas), outcome)
-            if self.on_fit:
-                self.on_fit(wideband)
-        except MlanError as error:
-            messages = (
-                outcome.undetected if isinstance(error, NoDetectionError) else outcome.failures
-            )
-            messages.append(f"{error}{_where(pieces[0])}")
+        """Add one fit's TOAs to the outcome."""
+        bands = [archive.average(rows) for archive, rows in pieces]
+        # A band or subintegration that was zapped whole is no fault of the file.
+        if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
+            raise NoDetectionError(f"{bands[0].name}: no live channel")
+        fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
+        wideband, toas = self._toas(fitted)
+        jitter.note(fitted, [pieces[i] for i in live], len(toas))
+        outcome.toas.extend(toas)
+        self._tally(fitted, len(toas), outcome)
+        if self.on_fit:
+            self.on_fit(wideband)
 
     def _fit(self, bands: list[Observation], fscrunch: int) -> Fitted:
         chosen = [choose_template(band, self.templates) for band in bands]
@@ -145,6 +148,17 @@ def _adjusted(band: Observation, dm: float | None, fscrunch: int) -> Observation
     return replace(
         band, portrait=portrait if fscrunch == 1 else portrait.average_channels(fscrunch)
     )
+
+
+def _drift(archive: Archive) -> str | None:
+    """Why pieces of an archive hold no detection, if the whole shows a pulse that drifts."""
+    with suppress(MlanError):
+        for drift in archive.average().warnings if len(archive) > 1 else ():
+            return (
+                f"{archive.labels['name']}: no detection in so short a time, and "
+                f"{getattr(drift, 'finding', drift)}; install a better ephemeris (pam -E)"
+            )
+    return None
 
 
 def _where(piece: Piece) -> str:

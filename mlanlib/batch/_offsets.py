@@ -46,17 +46,18 @@ class Blocks:
 
         omega = 2 * np.pi * np.arange(1, z.shape[1] + 1)
         heights, slopes = z.real.sum(axis=1), z.imag @ omega
-        # Amplitudes fitted to these same data have taken in some of their noise.
-        real = max(bright / m.snr**2, 0.3)
-        curvatures = heights * real * (z.real @ omega**2).sum() / heights.sum()
         # The terms' squares hold a block's own offset too, by the share that is its leverage.
         noise = ((sizes - squares.real) / 2 @ omega**2 - leverage * slopes**2) / (1.001 - leverage)
         colour = np.mean(noise[filled] / white[filled])
+        amplitudes = _shrunk(heights, norms, colour)
+        # The model's amplitudes, fitted to these same data, have taken in some of their noise.
+        real = max(bright / m.snr**2, 0.3)
+        curvatures = amplitudes * norms * real * (z.real @ omega**2).sum() / heights.sum()
         good = filled & (curvatures > 0) & (colour > 0)
         if good.sum() < LEAST_POINTS - 1:
             raise MlanError("too few subintegrations hold a pulse")
         self._information = np.where(good, curvatures**2 / (colour * white + 1e-300), 0)
-        self._shares = np.where(good, weights * heights / (norms + 1e-300), 0)
+        self._shares = np.where(good, weights * amplitudes, 0)
         offsets, variances = -slopes[good] / curvatures[good], 1 / self._information[good]
         self._rate = jitter_rate(times[good], offsets, variances, self._durations[good])
         # What the average's error has beyond noise and jitter is a misfit that all rows share.
@@ -101,3 +102,11 @@ class Blocks:
                 weight**2 @ metric2[live],
             )
         return sums[0], sums[1].real, sums[2], scalars
+
+
+def _shrunk(heights: Array, norms: Array, colour: float) -> Array:
+    """Each block's amplitude, drawn toward their mean as far as noise explains their scatter."""
+    mean = heights.sum() / norms.sum()
+    misses = heights - mean * norms  # with variance colour * norms, if the pulse is steady
+    spread = max(np.sum(misses**2 - colour * norms) / np.sum(norms**2), 0)
+    return mean + spread * misses / (spread * norms + abs(colour) + 1e-300)

@@ -11,11 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from .._arrays import Array
+from ..adaptive import learn
 from ..likelihood import channel_terms, unexplained
 from ..measurement import BandFit, Measurement
 from ..spectra import Spectra
 from ._options import FitOptions
-from ._prepare import prepare
+from ._prepare import join, prepare
 
 _LONGEST_STEP = 0.3  # radians of the template's typical harmonic; a longer one could skip a peak
 _TOLERANCE = 1e-7  # in the same units
@@ -40,34 +41,41 @@ def fit_channels(wideband: Measurement, options: FitOptions) -> list[Channels]:
 
 def _fit_band(start: BandFit, options: FitOptions) -> Channels:
     portrait = replace(start.portrait, weights=start.used.astype(float))
-    spectra, taus = prepare(portrait, start.template, options)[0].spectra, start.taus[start.used]
-    if taus.any():
-        spectra = spectra.scattered(taus)
-    phases = _climb(spectra, start.phases[start.used])
+    bands = prepare(portrait, start.template, options)
+    phases, taus = start.phases[start.used], start.taus[start.used]
+    spectra = plain = bands[0].spectra.scattered(taus) if taus.any() else bands[0].spectra
+    if options.method == "adaptive":  # its noise spectrum; a prior would tie channels together
+        here = replace(join(bands, options), bands=[plain], shifts=-phases)
+        spectra = learn(here, [0, 0]).bands[0]
+    phases = _climb(spectra, phases)
     w, _, d2w, v, *_ = spectra.overlap(phases)
-    q, curvature = w**2 / v, -d2w[:, 0, 0]
+    curvature = -d2w[:, 0, 0]
     good = (w > 0) & (curvature > 0)
+    curvature = np.where(good, curvature, 1)
+    # Eqs. C1 to C4, for one channel.
+    hessian = 1 / (2 * _weights(spectra, w**2 / v, options.method) * np.abs(w) / v * curvature)
+    robust = np.maximum(_gradient_variance(spectra, phases, good) / curvature**2, hessian)
 
-    def weights(method: str) -> Array:
-        return channel_terms(method, q, spectra.u, spectra.nbin, spectra.top_variance)[1]
-
-    own = weights(options.method if options.method in ("standard", "profile") else "mlan")
-    standard = weights("standard")
-    hessian = 1 / np.where(good, 2 * own * w / v * curvature, 1)  # eqs. C1 to C4, for one channel
-    robust = _gradient_variance(spectra, phases, good) / np.where(good, curvature, 1) ** 2
-    robust = np.maximum(robust, hessian)
-
-    used = start.used.copy()
+    amplitudes = plain.w(phases) / plain.v  # eq. B1
+    q = amplitudes**2 * plain.v
+    noise = (_weights(plain, q, options.method) * plain.nbin) ** -0.5
+    standard, used = _weights(plain, q, "standard"), start.used.copy()
     used[used] = good
     columns = np.full((4, len(used)), np.nan)
-    columns[:, used] = np.array([w / v, (own * spectra.nbin) ** -0.5, phases, taus])[:, good]
+    columns[:, used] = np.array([amplitudes, noise, phases, taus])[:, good]
     return Channels(
         BandFit(start.portrait, start.template, used, *columns),
         np.sqrt(robust if options.errors == "robust" else hessian)[good],
         np.sqrt(2 * standard * q)[good],
-        (2 * standard * unexplained(spectra.u, q) / (spectra.nbin - 2))[good],
+        (2 * standard * unexplained(plain.u, q) / (plain.nbin - 2))[good],
         np.sqrt(robust / hessian)[good],
     )
+
+
+def _weights(spectra: Spectra, q: Array, method: str) -> Array:
+    """Each channel's 1 / sigma^2. On whitened spectra the adaptive method's is MLAN's."""
+    method = "mlan" if method == "adaptive" else method
+    return channel_terms(method, q, spectra.u, spectra.nbin, spectra.top_variance)[1]
 
 
 def _climb(spectra: Spectra, phases: Array) -> Array:

@@ -25,7 +25,7 @@ __all__ = ["Archive", "read_archive", "read_archive_list"]
 
 # No observation runs for longer. A later subintegration was added from another file, and its
 # offset counts days of 86,400 s, so that a leap second does it no harm.
-_LONGEST_RUN = 86400
+LONGEST_RUN = 86400
 
 
 def read_archive(path: PathLike) -> Observation:
@@ -176,7 +176,7 @@ class Archive:
         table, predictor = self._subints.table, self._predictor
         offset, duration = table.scalar("OFFS_SUB", row), table.scalar("TSUBINT", row)
         epoch = self._start + offset
-        crosses_midnight = epoch.day != self._start.day and abs(offset) < _LONGEST_RUN
+        crosses_midnight = epoch.day != self._start.day and abs(offset) < LONGEST_RUN
         if crosses_midnight and _leap_seconds(epoch) != _leap_seconds(self._start):
             raise MlanError(
                 f"subintegration {row} follows a leap second that fell during the observation, "

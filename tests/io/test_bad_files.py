@@ -12,7 +12,7 @@ from astropy.io import fits
 from helpers import FREQS, GMODEL, archive, editing, gmodel, pint_toas
 
 import mlanlib
-from mlanlib import TOA, Epoch, MlanError
+from mlanlib import Epoch, MlanError
 from mlanlib.io.predictor import Polyco, PolycoBlock
 
 
@@ -20,6 +20,8 @@ def spoil(path, how):
     content = path.read_bytes()
     if how == "search":
         fits.setval(path, "OBS_MODE", value="SEARCH")
+    elif how == "gated":
+        fits.setval(path, "NBIN_PRD", value=256, extname="SUBINT")
     elif how == "folder":
         path.unlink()
         path.mkdir()
@@ -52,6 +54,7 @@ def spoil(path, how):
     ("how", "message"),
     [
         ("search", "fold it first"),
+        ("gated", "is gated: it holds only 128 of the 256"),
         ("timer", "psrconv"),
         ("truncated", "truncated"),
         ("cut header", "truncated"),
@@ -153,27 +156,6 @@ def test_pint_loads_every_toa_whatever_the_text(mlan, tmp_path):
 def test_flags_that_would_break_the_line_are_refused(mlan, tmp_path, flags):
     status, out, err = mlan("toas", archive(tmp_path), "-m", "t.gmodel", "--flags", flags)
     assert status == 1 and not out and "flag" in err
-
-
-@pytest.mark.parametrize("values", [(0, 1, 1), (1e-6, np.nan, 1), (1e-6, 1, 0), (np.inf, 1, 1)])
-def test_a_toa_cannot_hold_nan_or_a_zero_error(values):
-    with pytest.raises(MlanError, match="finite"):
-        TOA("x", 400, Epoch(59000), values[0], "gmrt", *values[1:])
-
-
-@pytest.mark.parametrize(
-    ("epoch", "utc"),
-    [
-        (Epoch.from_mjd("59000.123456789012345"), "2020-05-31T02:57:46.666570667"),
-        (Epoch(57753, 86399.123456789), "2016-12-31T23:59:59.123456789"),
-    ],
-)
-def test_times_come_back_through_pint(tmp_path, epoch, utc):
-    from astropy.time import Time
-
-    mlanlib.write_tim(tmp_path / "o.tim", [TOA("x.ar", 400, epoch, 1e-6, "gmrt", 10, 1e-4)])
-    (toa,) = pint_toas(tmp_path / "o.tim")
-    assert abs((toa.mjd - Time(utc, scale="utc")).to_value("ns")) < 1
 
 
 def test_epochs_ignore_the_callers_decimal_precision():

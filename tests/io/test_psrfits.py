@@ -142,3 +142,89 @@ def test_position_when_ra_and_dec_are_blank(tmp_path, frame):
             e = sky.barycentricmeanecliptic
             hdus.append(table("PSRPARAM", PARAM=[f"ELONG {e.lon.deg}", f"ELAT {e.lat.deg}"]))
     assert read_archive(path).position == pytest.approx((188.5, 56.0), abs=1e-4)
+
+
+def test_a_blank_pol_type_takes_that_of_the_history(tmp_path):
+    data = np.random.default_rng(0).integers(-99, 99, (4, 32, 128))
+    with editing(path := archive(tmp_path)) as hdus:
+        replace_columns(hdus, DATA=data, DAT_SCL=np.ones(32), DAT_OFFS=np.zeros(32))
+        hdus["SUBINT"].header.update(POL_TYPE="", NPOL=4)
+        hdus.append(table("HISTORY", POL_TYPE=["IQUV", "AABBCRCI"]))
+    assert np.array_equal(read_archive(path).portrait.data, data[0] + data[1])
+
+
+@pytest.mark.parametrize(
+    ("stored", "dm"),
+    [
+        ({"PSRPARAM": {"PARAM": ["DM1 0.3", "DM 1.039D+01 1 0.1"]}}, 10.39),
+        ({"PSREPHEM": {"RAJ": ["12:34:00"], "DM": [10.39]}}, 10.39),
+        ({"HISTORY": {"DM": [3.0]}, "PSREPHEM": {"DM": [10.39]}}, 3),
+        ({}, 7),
+    ],
+)
+def test_where_the_dm_is_kept(tmp_path, stored, dm):
+    with editing(path := archive(tmp_path)) as hdus:
+        hdus[0].header["CHAN_DM"], hdus["SUBINT"].header["DM"] = 7.0, "*"
+        hdus.extend(table(name, **columns) for name, columns in stored.items())
+    assert read_archive(path).portrait.dm == dm
+
+
+@pytest.mark.parametrize("applied", [0, 1])
+def test_aux_dm(tmp_path, applied):
+    extras, portraits = np.array([0.002, 0.03]), [simulated(nbin=127, seed=i) for i in (1, 2)]
+    for name, share in (("plain", 0), ("aux", applied)):
+        moved = [
+            p.dedispersed(share * dm, np.inf) for p, dm in zip(portraits, extras, strict=True)
+        ]
+        rows = [replace(p, data=data) for p, data in zip(portraits, moved, strict=True)]
+        mlanlib.write_archive(tmp_path / name, [observation(p) for p in rows])
+    with editing(tmp_path / "aux") as hdus:
+        old, column = hdus["SUBINT"], fits.Column("AUX_DM", "D", array=extras)
+        hdus["SUBINT"] = fits.BinTableHDU.from_columns(old.columns + column, header=old.header)
+        hdus.append(table("HISTORY", AUX_DM_C=[applied]))
+    with mlanlib.Archive(tmp_path / "plain") as plain, mlanlib.Archive(tmp_path / "aux") as aux:
+        for one, other in zip([*plain, plain.average()], [*aux, aux.average()], strict=True):
+            assert_same(measure(one.portrait, TEMPLATE), measure(other.portrait, TEMPLATE), 0.02)
+
+
+@pytest.mark.parametrize(("backend", "used"), [("Jod", 800), ("ROACH", 700)])
+def test_jodrell_banks_reference_frequency(tmp_path, backend, used):
+    with editing(path := archive(tmp_path, labels={"backend": backend}, start_dm=2)) as hdus:
+        hdus.append(table("HISTORY", DEDISP=[1], CTR_FREQ=[800.0]))
+        hdus[0].header["OBSFREQ"] = 700.0
+    expected = 2 / 2.41e-4 / PERIOD * (FREQS**-2 - used**-2.0)
+    assert read_archive(path).portrait.shifts == pytest.approx(expected)
+
+
+def test_a_sum_is_exact_across_a_leap_second(tmp_path):
+    rows = [observation(simulated(), Epoch(day, 1000)) for day in (57700, 57800)]
+    mlanlib.write_archive(tmp_path / "a", rows)
+    with mlanlib.Archive(tmp_path / "a") as opened:
+        assert opened[1].epoch == Epoch(57800, 1000)
+
+
+@pytest.mark.parametrize("rows", [1, 3])
+@pytest.mark.parametrize("lacks", ["STT_IMJD", "a predictor that reaches it"])
+def test_a_template_needs_neither_epoch_nor_predictor(tmp_path, rows, lacks):
+    clean = simulated(noise=0, phase=0, dm=3.0, start_dm=3.0)
+    far = Polyco([PolycoBlock(50000.0, 0, 100, 750, 60, (0.0,))])
+    mlanlib.write_archive(tmp_path / "t", [observation(clean, predictor=far)] * rows)
+    if lacks == "STT_IMJD":
+        fits.setval(tmp_path / "t", lacks, value="*")
+    template = mlanlib.read_template(tmp_path / "t")
+    assert_same(measure(simulated(), template), measure(simulated(), TEMPLATE), 0.02)
+
+
+def test_a_polyco_reaches_a_tenth_past_its_span():
+    polyco = Polyco([PolycoBlock(59000.0, 0, 100, 750, 60, (0.0,))])
+    assert polyco.period(Epoch(59000, 32.9 * 60)) == 0.01
+    with pytest.raises(MlanError, match="outside"):
+        polyco.period(Epoch(59000, 33.1 * 60))
+
+
+def test_what_psrchive_needs_of_a_written_archive(tmp_path):
+    polyco = Polyco([PolycoBlock(59000.0, 0, 100, 750, 60, (0.0,))])
+    labels = {"predictor": polyco, "telescope": "GBT"}
+    with fits.open(archive(tmp_path, labels=labels, freqs=np.arange(990.0, 500, -20))) as hdus:
+        assert (hdus[0].header["OBSBW"], hdus["SUBINT"].header["CHAN_BW"]) == (-500, -20)
+        assert hdus["POLYCO"].data["NSITE"][0] == "1"

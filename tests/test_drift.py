@@ -1,0 +1,54 @@
+"""A pulse that moves through an archive."""
+
+import numpy as np
+import pytest
+from helpers import TEMPLATE
+from subints import write_subints
+
+import mlanlib
+from mlanlib.simulate import gaussian_template
+
+TIMES = np.linspace(-0.5, 0.5, 32)
+
+
+@pytest.mark.parametrize(
+    ("track", "snr"),
+    [(0.02 * TIMES, 30), (0.3 * TIMES**2, 30), (-1.3 * TIMES, 5), (np.array([0, 0.1]), 50)],
+    ids=["slight", "curved", "faint", "two"],
+)
+def test_it_is_found_and_measured(tmp_path, track, snr):
+    (doubt,) = mlanlib.read_archive(write_subints(tmp_path / "a", track, snr)).warnings
+    assert doubt.kind == "drift" and "pam -E" in doubt
+    assert float(doubt.split()[4]) == pytest.approx(np.ptp(track), 0.25)
+
+
+@pytest.mark.parametrize(("jitter", "gain"), [(0, 0), (0, 1), (0.008, 1)])
+def test_noise_scintillation_and_jitter_are_no_drift(tmp_path, jitter, gain):
+    rng = np.random.default_rng(0)
+    gains = gain * (1 + 0.8 * np.sin(5 * TIMES[:, None] + np.arange(16)))
+    phases = jitter * rng.standard_normal(32)
+    path = write_subints(tmp_path / "a", phases, 30, gains=gains, colour=0.8)
+    assert not mlanlib.read_archive(path).warnings
+
+
+def test_only_the_average_is_doubted(tmp_path):
+    path = write_subints(tmp_path / "a", 0.05 * TIMES[::4], 50)
+    with pytest.warns(mlanlib.MlanWarning) as caught:
+        toa = mlanlib.measure_toa(mlanlib.read_archive(path), TEMPLATE)
+    assert toa.flags["doubts"].startswith("drift") and "drifts" in str(caught[0].message)
+    (outcome,) = mlanlib.measure_archives([path], TEMPLATE)
+    assert len(outcome.toas) == 8 and not any("drift" in toa.doubts for toa in outcome.toas)
+
+
+@pytest.mark.parametrize("length", [{"average": True}, {"tsub": 800}])
+def test_a_real_drift_is_the_reason_given_for_no_detection(fetch, length):
+    path, template = fetch("other/J1327-6222_iar.fits"), gaussian_template(0.006)
+    (outcome,) = mlanlib.measure_archives([path], template, barycentric=False, **length)
+    assert outcome.undetected and all("drifts by 0.31" in text for text in outcome.undetected)
+
+
+@pytest.mark.parametrize(
+    "name", ["J1740-3015_iar.fits", "J1243-6423_iar.fits", "J2145-0750_gbt.ar"]
+)
+def test_real_interference_and_jitter_are_no_drift(fetch, name):
+    assert not mlanlib.read_archive(fetch(f"other/{name}")).warnings
