@@ -19,6 +19,7 @@ _WIDER = (4, 16)  # how far the DM range grows when the pulse lies outside it
 _TOLERANCE = 0.02  # standard deviations; the last step, of this size, is still taken
 _MAX_STEPS = 100
 _NEGATIVE = 2  # errors below zero; a scattering time nearer than this has no separate twin
+_UNPHYSICAL = 4.5  # in log-likelihood; a negative time must beat that twin by three sigma
 
 
 class Maxima(NamedTuple):
@@ -88,7 +89,7 @@ def _climb(
         start, nharm = stage.params if stage else start, 3 * nharm
     top = refine(likelihood, start, free)
     if top and 2 in free and (mirror := _mirrored(likelihood, top, free)):
-        top = max(top, mirror, key=lambda top: top.value)
+        top = mirror if mirror.value > top.value - _UNPHYSICAL else top
     return top if top and is_upright(top) else None
 
 
