@@ -9,9 +9,10 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from .._arrays import Array
+from .._interference import finding
+from ..doubts import Doubt
 from ..errors import MlanError, MlanWarning
 from ..portrait import Portrait
-from ..spline_model import fit_spline_template
 from ..template import SplineTemplate, Template, TemplateScattering
 from . import _scattering, _shapes
 from ._reference import survey
@@ -111,7 +112,11 @@ def align(
     template: Template = reference.seed
     for _ in range(iterations):
         average = stack(portraits, template, reference)
-        template = model = fit_spline_template(*average[:3], ncomp=ncomp)
+        template = model = average.model(ncomp)
+    if average.striped:
+        effect = "; the template was given no eigenprofiles, which would copy it" * (ncomp is None)
+        note = Doubt("interference", finding(first.dm) + effect)
+        warnings.warn(note, MlanWarning, stacklevel=2)
     known = None if scat_time is None else given
 
     usable, sample, variation = reference.total - len(average.skipped), None, None
@@ -125,7 +130,7 @@ def align(
         known = TemplateScattering(time, given.ref_freq, variation.scat_index, varies=True)
         for _ in range(iterations):
             average = stack(portraits, replace(model, scattering=known), reference)
-            model = fit_spline_template(*average[:3], ncomp=ncomp)
+            model = average.model(ncomp)
             if scat_time is None:  # an average of many times holds not quite their mean
                 excess = variation.excess(average.times, first.period)
                 known = replace(known, time=max(known.time - excess, 0.0))

@@ -73,9 +73,12 @@ def collect(
     positions: list[int] = []
     for index, portrait in _only(portraits, chosen):
         try:
-            fit = fit_one(portrait, template, reference).bands[0]
+            measurement = fit_one(portrait, template, reference)
         except MlanError:
             continue
+        if "interference" in measurement.doubts:
+            continue
+        fit = measurement.bands[0]
         nu, a, row = portrait.freqs[fit.used], fit.amplitudes[fit.used], len(positions)
         members = np.searchsorted(edges, nu) == np.arange(len(centres))[:, None]
         gains = members * (2 * portrait.nbin * a / fit.noise[fit.used] ** 2)

@@ -14,7 +14,7 @@ _TURNS = 20  # random turnings, which show what noise alone can do
 _SIGMAS = 4.5  # above their mean; the largest eigenvalue has a long upper tail
 _MARGIN = 1.2  # times their mean, as turning also spreads noise into what the fit took out
 _WINDOW = 4  # harmonics over which a shape's power is averaged, to tell it from noise
-_SWEEPS = 4  # of alternating least squares
+_SWEEPS = 2  # of alternating least squares; more would let a weak shape wander into the noise
 
 
 def learn_shapes(sample: Sample, nbin: int) -> TemplateShapes | None:

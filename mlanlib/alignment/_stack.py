@@ -7,13 +7,16 @@ import numpy as np
 from scipy import fft
 
 from .._arrays import Array
+from .._interference import HARMONICS, NEAR_ZERO, finding, lines_up_at_zero
 from ..dispersion import channel_phases, phasors, resample
+from ..doubts import Doubt
 from ..errors import MlanError, NoDetectionError
 from ..fitting import measure
 from ..measurement import Measurement
 from ..portrait import Portrait
 from ..spectra import harmonics
-from ..template import Template
+from ..spline_model import fit_spline_template
+from ..template import SplineTemplate, Template
 from ._reference import Reference
 
 
@@ -26,6 +29,13 @@ class Stack(NamedTuple):
     skipped: dict[int, str]
     times: dict[int, float]
     """Each portrait's scattering time in seconds, if the template says that it varies."""
+    striped: bool
+    """Whether undispersed interference, too weak to rule a fit, crosses the profiles."""
+
+    def model(self, ncomp: int | None) -> SplineTemplate:
+        """Its splines. Unless asked, it has no eigenprofiles that would be interference."""
+        ncomp = 0 if self.striped and ncomp is None else ncomp
+        return fit_spline_template(self.profiles, self.freqs, self.noise, ncomp=ncomp)
 
 
 def fit_one(portrait: Portrait, template: Template, reference: Reference) -> Measurement:
@@ -33,10 +43,22 @@ def fit_one(portrait: Portrait, template: Template, reference: Reference) -> Mea
     if abs(portrait.period / reference.portrait.period - 1) > 0.01:
         raise MlanError("its period differs by over 1% from the brightest one's")
     fit = measure(portrait, template, fix_dm=len(reference.grid) == 1, warn=False)
-    for doubt in fit.warnings:
-        if getattr(doubt, "kind", None) == "interference":
-            raise MlanError(doubt)
+    if "interference" in fit.doubts and abs(fit.dm - portrait.dm) > NEAR_ZERO * abs(portrait.dm):
+        raise MlanError(Doubt("interference", finding(portrait.dm)))
     return fit
+
+
+def _striped(profiles: Array, freqs: Array, noise: Array, first: Portrait) -> bool:
+    """Whether what changes with frequency in an average is a signal at zero DM."""
+    spectrum = harmonics(profiles)[:, :HARMONICS] / noise[:, None]
+    mean = spectrum.T @ (1 / noise)
+    left = spectrum - np.outer(np.vecdot(mean, spectrum).real / np.vecdot(mean, mean).real, mean)
+    slopes = channel_phases(0, 1, freqs, first.period, first.centre_freq)
+    # A pulse's own evolution may add up when swept, but then it does so either way.
+    found, mirrored = (
+        lines_up_at_zero(left, x, first.dm * x, first.dm) for x in (slopes, -slopes)
+    )
+    return found and not mirrored
 
 
 def stack(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Stack:
@@ -82,4 +104,5 @@ def stack(portraits: Iterable[Portrait], template: Template, reference: Referenc
         np.add.at(freqs, cells, weight * nu)
     seen = weights > 0
     profiles = fft.irfft(np.insert(sums[seen] / norms[seen], 0, 0, axis=1), nbin)
-    return Stack(profiles, freqs[seen] / weights[seen], weights[seen] ** -0.5, skipped, times)
+    average = profiles, freqs[seen] / weights[seen], weights[seen] ** -0.5
+    return Stack(*average, skipped, times, _striped(*average, first))

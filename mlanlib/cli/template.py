@@ -147,12 +147,12 @@ def _align(portraits: _Portraits, args: argparse.Namespace) -> Alignment:
                 shapes=not args.no_shapes,
                 subints=_Subints(portraits, stack),
             )
-    except NoDetectionError:
-        if portraits.drifting:
-            raise MlanError(
-                "no template was built: the drift has smeared the pulse away"
-            ) from None
-        raise
+    except MlanError as error:
+        cause = str(error)
+        if isinstance(error, NoDetectionError) and portraits.drifting:
+            cause = "no template was built: the drift has smeared the pulse away"
+        alone = f"{portraits.paths[0]}: " * (len(portraits.rows) == len(portraits.paths) == 1)
+        raise MlanError(alone + cause) from None
 
 
 def _findings(alignment: Alignment) -> Iterator[str]:
