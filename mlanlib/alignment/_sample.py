@@ -102,17 +102,29 @@ def _only(portraits: Iterable[Portrait], chosen: set[int]) -> Iterator[tuple[int
 
 
 def _whitened(sample: Sample) -> Sample:
-    """Find the noise's colour from what is not smooth in frequency, as a change would be."""
-    power, dof = np.zeros(len(sample.colour)), 0
-    for residuals, weights, terms in zip(
-        sample.centred(), sample.weights, sample.terms(), strict=True
-    ):
+    n = len(sample.positions)
+    colour = np.sqrt(np.maximum(_noise_power(sample) * n / (n - 1), 1)) if n > 1 else sample.colour
+    np.divide(sample.residuals, colour, out=sample.residuals)
+    return sample._replace(pulses=sample.pulses / colour, colour=colour)
+
+
+def _noise_power(sample: Sample) -> Array:
+    """In each harmonic, from what is not smooth in frequency, as a change of shape would be.
+
+    Fitting amplitudes has taken noise from the part in phase with the pulse, so use the other.
+    """
+    power, dof, centred = np.zeros(len(sample.colour)), 0, sample.centred()
+    turn = np.exp(-1j * np.angle(sample.pulses))
+    for residuals, weights, terms in zip(centred, sample.weights, sample.terms(), strict=True):
         if (free := np.count_nonzero(weights) - terms.shape[1]) > 0:
             root = np.sqrt(weights)[:, None]
             basis, left = np.linalg.qr(root * terms)[0], root * residuals
-            power += np.sum(np.abs(left - basis @ (basis.T @ left)) ** 2, axis=0)
-            dof += 2 * free
-    n = max(len(sample.positions), 2)
-    colour = np.sqrt(np.maximum(power / max(dof, 1) * n / (n - 1), 1))
-    np.divide(sample.residuals, colour, out=sample.residuals)
-    return sample._replace(pulses=sample.pulses / colour, colour=colour)
+            power += np.sum(((left - basis @ (basis.T @ left)) * turn).imag ** 2, axis=0)
+            dof += free
+    if dof:
+        return power / dof
+    # One subband: all counts as noise, with what the fit of amplitude and phase took put back.
+    shares = np.abs(sample.pulses[0]) ** 2 * np.arange(1, len(power) + 1) ** [[0], [2]]
+    kept = 1 - np.mean(shares / shares.sum(axis=1, keepdims=True), axis=0)
+    total = np.einsum("nc,nck->k", sample.weights, np.abs(centred) ** 2) / (2 * len(centred))
+    return total / np.maximum(kept, 0.01) ** 2

@@ -16,7 +16,7 @@ from ._sample import Sample
 FEWEST = 3  # observations; one difference between two could be anything
 _BRIGHTEST = 64  # observations used; fainter ones add little
 _FALSE_ALARM = 1e-5  # small, as a dozen common times are tried
-_CHROMATIC = 9.0  # chi-square by which scattering must beat the same change at all frequencies
+_CHROMATIC = 6.0  # chi-square by which scattering must beat the same change at all frequencies
 _UNEXPLAINED = 0.15  # of the change's power: with more left over, it is some other change
 _INDICES = -6.5, -2.0  # wider than any screen gives
 _INDEX_SIGMAS = 4  # the index leaves -4 only when the data insist
@@ -53,11 +53,9 @@ def find_variation(
     gain, best = max((joint.gain(t, start), t) for t in (trials if common is None else [common]))
     if special.chdtrc(len(joint.data) - 1, gain) > _FALSE_ALARM:
         return None
-    if gain < max(joint.gain(t, 0.0) for t in trials) + _CHROMATIC:
-        return None  # jitter, or a change in the magnetosphere, would do as well
 
-    free = [0] * (common is None)
-    fit = joint.maximise(np.array([best, start]), np.zeros((len(joint.data), 3)), free)
+    free, alike = [0] * (common is None), np.zeros((len(joint.data), 3))
+    fit = joint.maximise(np.array([best, start]), alike, free)
     if index is None and fit.index_pull(free) > _INDEX_SIGMAS:
         free = [*free, 1]
         fit = joint.maximise(fit.shared, fit.own, free)
@@ -65,6 +63,9 @@ def find_variation(
             return None
     if not joint.leftover(fit) < _UNEXPLAINED * gain:
         return None
+    best = max(trials, key=lambda time: joint.gain(time, 0.0))
+    if joint.maximise(np.array([best, 0.0]), alike, [0]).chi2 < fit.chi2 + _CHROMATIC:
+        return None  # jitter, or a change in the magnetosphere, would do as well
     time, changes = fit.shared[0], fit.own[:, 2]
     error = np.linalg.pinv(fit.information[np.ix_(free, free)])[0, 0] ** 0.5 if 0 in free else 0
     if common is None:  # a short time is barely measured, but no observation's can be negative
@@ -84,6 +85,7 @@ class _Fit(NamedTuple):
     information: Array
     """Of ``shared``, with all else marginalised."""
     residuals: Array
+    chi2: float
 
     def index_pull(self, free: list[int]) -> float:
         both = [*free, 1]
@@ -123,6 +125,7 @@ class _Joint:
                 np.sum(score[:, 3:] - np.vecdot(mixed, steps[:, None]), axis=0),
                 np.sum(information[:, 3:, 3:] - coupling @ mixed.mT, axis=0),
                 residuals,
+                float(np.sum(self.weights * np.vecdot(residuals, residuals).real)),
             )
             step = np.zeros(2)
             if count > 1 and free:  # the shared ones mean nothing until the times differ
