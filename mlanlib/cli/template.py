@@ -16,7 +16,18 @@ from ..alignment import Alignment, align
 from ..errors import CalibratorError, NoDetectionError
 from ..io._files import check_output
 from ..io.psrfits import Archive
-from ._common import add_archives, add_manners, archive_paths, count, drawing, positive, say
+from ._common import (
+    add_archives,
+    add_manners,
+    archive_paths,
+    count,
+    drawing,
+    positive,
+    say,
+    say_grouped,
+)
+
+_SMEARED = "its drift through the subintegrations has smeared the pulse away"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -48,18 +59,20 @@ class _Portraits:
         self.drifting: set[str] = set()
 
     def __iter__(self) -> Iterator[Portrait]:
-        readable = []
+        readable, scans, faults = [], [], []
         for path in tqdm(self.paths, unit="archive", disable=self.quiet or None, leave=False):
             try:
                 portrait = self._read(path)
             except CalibratorError as error:
-                say(f"skipped: {error}")
+                scans.append(str(error))
             except MlanError as error:
-                say(f"error: {error}")
-                self.failures += 1
+                faults.append(str(error))
             else:
                 readable.append(path)
                 yield portrait
+        say_grouped("skipped", scans, self.paths)
+        say_grouped("error", faults, self.paths)
+        self.failures += len(faults)
         if not readable:
             raise MlanError("no template was built: none of the archives could be used")
         self.paths = readable
@@ -113,11 +126,12 @@ def run(args: argparse.Namespace) -> int:
         check_output(output, args.overwrite, named)
     portraits = _Portraits(paths, args.dm, args.quiet)
     alignment = _align(portraits, args)
+    left_out = []
     for index, reason in sorted(alignment.skipped.items()):
         path = portraits.paths[index]
-        if path in portraits.drifting and reason.startswith("no detection"):
-            reason = "its drift has smeared the pulse away"
-        say(f"warning: {path} was left out: {reason}")
+        smeared = path in portraits.drifting and reason.startswith("no detection")
+        left_out.append(f"{path}: was left out: {_SMEARED if smeared else reason}")
+    say_grouped("warning", left_out, paths)
     name, (source, position) = Path(args.outfile).name, portraits.pulsar
     template = replace(alignment.template, name=name, source=source, position=position)
     write_template(args.outfile, template, overwrite=args.overwrite)
@@ -150,7 +164,7 @@ def _align(portraits: _Portraits, args: argparse.Namespace) -> Alignment:
     except MlanError as error:
         cause = str(error)
         if isinstance(error, NoDetectionError) and portraits.drifting:
-            cause = "no template was built: the drift has smeared the pulse away"
+            cause = f"no template was built: {_SMEARED}"
         alone = f"{portraits.paths[0]}: " * (len(portraits.rows) == len(portraits.paths) == 1)
         raise MlanError(alone + cause) from None
 

@@ -1,6 +1,7 @@
 """A template of Gaussian components."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
+from typing import Self
 
 import numpy as np
 
@@ -26,6 +27,7 @@ class GaussianTemplate(Template):
     """Seconds."""
     scat_index: float = -4.0
     """The power of frequency that the scattering time follows."""
+    _scatters: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
         components = np.atleast_2d(as_floats(self.components, "components"))
@@ -35,9 +37,26 @@ class GaussianTemplate(Template):
             raise MlanError("widths must be positive, and the scattering time not negative")
         set_fields(self, components=components, ref_freq=float(as_freqs(self.ref_freq, "FREQ")[0]))
 
-        if self.scat_time and self.scattering is None:
-            held = TemplateScattering(self.scat_time, self.ref_freq, self.scat_index)
-            set_fields(self, scattering=held)
+        # What it holds follows scat_time, also through dataclasses.replace.
+        held = None if self._scatters else self.scattering
+        if self.scat_time:
+            varies = bool(self.scattering and self.scattering.varies)
+            held = TemplateScattering(self.scat_time, self.ref_freq, self.scat_index, varies)
+        set_fields(self, scattering=held, _scatters=bool(self.scat_time))
+
+    def with_scattering(
+        self, time: float, ref_freq: float, index: float = -4.0, *, varies: bool = False
+    ) -> Self:
+        """As for any template. With a ``scat_time`` of its own, only ``varies`` can be new."""
+        stated = TemplateScattering(time, ref_freq, index, varies)
+        if self.scat_time and not np.allclose(
+            [float(stated.at(self.ref_freq)), index], [self.scat_time, self.scat_index], 1e-3, 0
+        ):
+            raise MlanError(
+                f"{self.name} states its own scattering ({self.scat_time * 1e6:g} us at "
+                f"{self.ref_freq:g} MHz, index {self.scat_index:g}); change its TAU instead"
+            )
+        return replace(self, scattering=stated)
 
     def prepared(self, freqs: Array, nbin: int, period: float) -> Prepared:
         return prepare(self, freqs.tobytes(), nbin, period if self.scat_time else None)

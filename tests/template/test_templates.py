@@ -1,10 +1,11 @@
 import pickle
 import tracemalloc
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FREQS, TEMPLATE, archive, assert_same, simulated
+from helpers import FREQS, TEMPLATE, archive, assert_same, editing, simulated
 from scipy.interpolate import splev, splprep
 
 import mlanlib
@@ -173,3 +174,48 @@ def test_a_header_dm_that_is_far_off():
 def test_separate_bands_are_refused():
     with pytest.raises(MlanError, match="one template for each"):
         build_template([simulated(), simulated(freqs=FREQS + 900)])
+
+
+def test_a_built_template_has_the_true_flux_even_in_format_1(built):
+    p = simulated(1000, amplitudes=3.0, baseline=7.0)
+    true = 3 * TEMPLATE(FREQS, 128).mean(axis=1)
+    parts = {name: getattr(built, name) for name in ("mean_profile", "eigenprofiles")}
+    old = replace(built, **{k: v - v.mean(axis=-1, keepdims=True) for k, v in parts.items()})
+    assert built(FREQS, 128).mean(axis=1) == pytest.approx(built.mean_levels(FREQS, 128))
+    for template in (built, old):
+        fluxes = measure(p, template).amplitudes * template.mean_levels(FREQS, 128)
+        assert fluxes == pytest.approx(true, rel=0.05)
+
+
+def test_calibrator_scans_are_skipped_and_named(mlan, tmp_path):
+    names = [archive(tmp_path, f"{i}.ar", snr=300 * 9**i, start_dm=0.15) for i in range(2)]
+    with editing(names[1]) as hdus:
+        hdus[0].header["OBS_MODE"] = "CAL"
+    status, _, err = mlan("template", *names, "-o", "T.npz")
+    assert status == 0 and err.count("1.ar") == 1 and "from 1 archive" in err
+    assert mlan("template", names[1], "-o", "U.npz")[0] == 1 and not Path("U.npz").exists()
+
+
+def test_the_brightest_portrait_is_left_out_if_it_is_interference():
+    good = [simulated(dm=5, start_dm=5, seed=seed) for seed in range(2)]
+    with pytest.warns(MlanWarning, match="portrait 0 was left out: undispersed"):
+        template = build_template([simulated(3000, dm=0, start_dm=5), *good])
+    assert measure(good[0], template).dm == pytest.approx(5, abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "status", "cause"),
+    [
+        ("J1740-3015", 1, "undispersed"),
+        ("J1243-6423", 0, "undispersed"),
+        ("J1327-6222", 1, "drift"),
+    ],
+)
+def test_real_archives_with_interference_or_drift(fetch, mlan, name, status, cause):
+    result, _, err = mlan(
+        "template", fetch(f"other/{name}_iar.fits"), "-o", "T.npz", "--no-shapes"
+    )
+    assert result == status and cause in err and "no pulse" not in err
+    if status == 0:  # the pulse, without the stripes around it
+        profiles = mlanlib.read_template("T.npz")([1420, 1465], 512)
+        assert np.corrcoef(profiles)[0, 1] > 0.99 and np.mean(profiles > profiles.max() / 2) < 0.03
