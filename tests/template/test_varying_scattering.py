@@ -33,7 +33,7 @@ def few():
 @pytest.mark.parametrize("tau", [0.003, 0.1])  # the main component's FWHM is 0.028
 def test_errors_are_honest_when_scattering_varies(tau):
     taus, portraits, truths = campaign(tau, 60, snr=500, nbin=128)
-    found = align(portraits[:30], iterations=2)
+    found = align(portraits[:30], iterations=3)
     known = found.template.scattering
     assert known.varies and (known.ref_freq, known.index) == (CENTRE, -4)
     assert found.template.shapes is None
@@ -127,7 +127,7 @@ def test_a_template_that_cannot_know_is_told():
     blind = measure(data, template, fit_scattering=True, fix_scat_index=True, warn=False)
     m = measure(data, template.with_scattering(1e-4, 1000, varies=True))
     assert abs(m.scattering.time - 6e-5) < 3 * m.scattering.time_err and max(abs(pulls(m))) < 3
-    assert blind.warnings and blind.scattering.upper_limit is None
+    assert blind.warnings and abs(pulls(blind)).max() > 10
 
 
 def test_lentatis_simulation(fetch, mlan):
@@ -143,7 +143,6 @@ def test_lentatis_simulation(fetch, mlan):
         for flag in ("-pp_dm", "-pp_dme")
     )
     gaps = dms - truth - np.average(dms - truth, weights=errors**-2)
-    print(gaps.std(), np.std(gaps / errors))
     assert gaps.std() < 0.0036 and 0.75 < np.std(gaps / errors) < 1.25
 
     built, true = mlanlib.read_template("T.npz"), gaussian_template(0.118 / 2.3548)
@@ -152,11 +151,10 @@ def test_lentatis_simulation(fetch, mlan):
         lags.append(
             np.subtract(*(measure(portrait, t, ref_freq=1400).phase for t in (built, true)))
         )
-    print(np.std(wrap(lags - lags[0])) * portrait.period)
     assert np.std(wrap(lags - lags[0])) * portrait.period < 2e-6
 
 
 @pytest.mark.parametrize("band", [3, 5])
 def test_j1909_does_not_switch_it_on(fetch, band):
     portraits = [mlanlib.read_archive(p).portrait for p in datasets.j1909_archives(band)[0]]
-    assert build_template(portraits).scattering is None
+    assert build_template(portraits, iterations=2).scattering is None
