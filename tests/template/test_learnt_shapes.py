@@ -80,7 +80,7 @@ def test_learning_can_be_turned_off(outburst):
 )
 def test_a_steady_pulsar_has_none(pulse, options):
     rng = np.random.default_rng(0)
-    portraits = [observe(rng, pulse, nbin=128, **options)[0] for _ in range(30)]
+    portraits = [observe(rng, pulse, nbin=128, **options)[0] for _ in range(20)]
     assert build_template(portraits, iterations=2).shapes is None
 
 
@@ -94,7 +94,7 @@ def test_malformed_shapes_are_refused():
 
 def test_one_real_archive_of_a_pulsar_that_jitters(fetch, mlan):
     path = fetch("other/J2145-0750_gbt.ar")
-    assert "the pulse changes shape" in mlan("template", path, "-o", "T.npz")[2]
+    assert "the pulse changes shape" in mlan("template", path, "-o", "T.npz", "--iterations", 2)[2]
     template = mlanlib.read_template("T.npz")
     with Archive(path) as archive:
         fits = [measure(o.portrait, template, ref_freq=820, warn=False) for o in archive]

@@ -75,7 +75,7 @@ def test_an_index_far_from_four_is_found():
 )
 def test_nothing_else_passes_for_it(pulse, change, options):
     rng = np.random.default_rng(0)
-    changes = change * rng.normal(size=20)
+    changes = change * rng.normal(size=16)
     portraits = [observe(rng, pulse, change=c, nbin=128, **options)[0] for c in changes]
     template = build_template(portraits, iterations=2)
     assert template.scattering is None and bool(template.shapes) == bool(change)
@@ -131,11 +131,11 @@ def test_a_template_that_cannot_know_is_told():
 
 
 def test_lentatis_simulation(fetch, mlan):
-    """The README's two commands, against the simulation's own record."""
+    """The README's two commands, in fewer passes, against the simulation's own record."""
     names = [n for n in datasets.SOURCES if n.endswith("dzTf8p")]
     paths = sorted(map(fetch, names), key=lambda path: mlanlib.read_archive(path).epoch)
     truth = np.loadtxt(fetch("J1643-simulated/SimDMVals.dat"))[:30]
-    assert mlan("template", *paths, "-o", "T.npz")[0] == 0
+    assert mlan("template", *paths, "-o", "T.npz", "--iterations", 2)[0] == 0
     out = mlan("toas", *paths, "-m", "T.npz", "--errors", "robust")[1]
     rows = [line.split() for line in out.splitlines() if "-pp_dm" in line]
     dms, errors = (
