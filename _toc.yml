@@ -18,6 +18,8 @@ parts:
       - file: book/templates
       - file: book/real-observations
       - file: book/your-own-data
+      - file: book/choosing
+      - file: book/report
   - caption: Timing and noise
     chapters:
       - file: book/timing

@@ -6,6 +6,7 @@ import browser
 import helpers
 import numpy as np
 import pytest
+from matplotlib import pyplot as plt
 
 import mlanlib
 from mlanlib.batch import Outcome
@@ -130,3 +131,16 @@ def test_a_channel_of_the_upper_band_shows_its_joint_fit(mlan, tmp_path):
     assert mlan("toas", "low.fits", "high.fits", *options.split())[0] == 0
     text = (tmp_path / "r.html").read_text(encoding="utf-8")
     assert "<b>high.fits</b>" in text and "Not drawn" not in text
+
+
+def test_dms_share_a_zero_only_within_a_template():
+    toas = [toa(0, 10, tmplt="a", f="old"), toa(1, 12, tmplt="a", f="new"), toa(2, 70, tmplt="b")]
+    figures = dict(draw_series(rows_of(outcomes_of(toas))))
+    lines = figures["DM (pc/cm³), less its template's median"].axes[0].lines
+    assert [line.get_ydata()[0] for line in lines[::4]] == [-1, 1, 0]
+
+
+@pytest.fixture(autouse=True)
+def closed_figures():
+    yield
+    plt.close("all")

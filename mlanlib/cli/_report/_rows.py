@@ -56,9 +56,13 @@ class Row:
     values: dict[str, float]
 
     @property
+    def template(self) -> str:
+        return self.toa.flags.get("tmplt", "")
+
+    @property
     def system(self) -> str:
         """TOAs that share a receiver and a template can be compared."""
-        return f"{self.toa.flags.get('f', '')}, {self.toa.flags.get('tmplt', '')}"
+        return f"{self.toa.flags.get('f', '')}, {self.template}"
 
     @property
     def gravity(self) -> int:

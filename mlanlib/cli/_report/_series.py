@@ -1,5 +1,6 @@
 """The report's figures against time."""
 
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import Any
@@ -25,6 +26,11 @@ def draw_series(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
     systems, present = by_system(rows), columns(rows)
     if "scat_time_ul" in present and "scat_time" not in present:
         present["scat_time"] = Column("Scattering (µs)", "", drawn=True)
+    dms = defaultdict(list)  # each template has its own zero of DM, and may be of another pulsar
+    for row in rows:
+        if "dm" in row.values:
+            dms[row.template].append(row.values["dm"])
+    zeros = {template: np.median(values) for template, values in dms.items()}
     mjds = [row.values["mjd"] for row in rows] or [0]
     # Within one observation, MJDs would need too many digits.
     start, unit = (min(mjds), 1440) if np.ptp(mjds) < 2 else (0, 1)
@@ -32,15 +38,14 @@ def draw_series(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
         if not column.drawn:
             continue
         figure, ax = plt.subplots(figsize=(4.8, 2.6), layout="constrained")
-        relative = name == "dm" and len(systems) > 1  # each template has its own zero of DM
+        relative = name == "dm" and len(zeros) > 1
         for members, colour in zip(systems.values(), cycle(_COLOURS)):
             x, y, errors, limits = (
-                np.array([row.values.get(key, np.nan) for row in members])
+                np.array([row.values.get(key, np.nan) for row in members], float)
                 for key in ("mjd", name, column.error, f"{name}_ul")
             )
             x = (x - start) * unit
-            if relative and np.isfinite(y).any():
-                y -= np.nanmedian(y)
+            y -= zeros.get(members[0].template, 0) if relative else 0
             style: dict[str, Any] = {"color": colour, "ms": 4 if len(rows) < 300 else 2}
             ax.plot(x, y, "o", **style)
             ax.plot(x, limits, "v", **style)
@@ -56,7 +61,7 @@ def draw_series(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
             ax.yaxis.set_major_formatter("{x:g}")
             ax.yaxis.set_major_locator(LogLocator(subs=(1, 3) if high < 1e3 * low else (1,)))
             ax.yaxis.set_minor_formatter(NullFormatter())
-        heading = column.heading + ", less each system's median" * relative
+        heading = column.heading + ", less its template's median" * relative
         ax.set_title(heading, loc="left")
         ax.set_xlabel(f"Minutes from MJD {start:.4f}" if start else "MJD")
         ax.locator_params(axis="x", nbins=5)
