@@ -50,6 +50,7 @@ def robust_covariance(
     dof: Array,
     *,
     harmonics: tuple[Array, Array] | None = None,
+    chance: float = 0.1,
     axes: Array | None = None,
 ) -> Array:
     """A covariance that holds for faint channels, coloured noise and misfit, shape (p, p).
@@ -67,6 +68,8 @@ def robust_covariance(
         dof: The effective number of those harmonics, shape (nchan,).
         harmonics: ``gradients`` and ``information`` again, but for each harmonic. Without
             them, errors that the channels share are not counted.
+        chance: The p-value of a test for anything shared in the residuals. The smaller it is,
+            the more readily the sum over harmonics is believed.
         axes: Rows are the combinations of parameters whose errors will be quoted, (p, p).
     """
     axes = np.eye(gradients.shape[1]) if axes is None else axes
@@ -85,7 +88,7 @@ def robust_covariance(
 
     gains = 1 + channels.excess(cells.diagonal())
     if harmonics is not None:
-        gains += _Groups.of(*harmonics, bread, inverse).excess(cells.diagonal())
+        gains += _Groups.of(*harmonics, bread, inverse).excess(cells.diagonal(), 10 * chance)
     back = np.linalg.inv(axes) * np.sqrt(gains)
     return back @ cells @ back.T
 
@@ -110,18 +113,22 @@ class _Groups(NamedTuple):
         leverages = np.minimum(absorbed / (np.abs(variances) + 1e-300), _ALL)
         return cls(gradients @ bread.T, variances / variances.sum(axis=0), leverages)
 
-    def excess(self, expected: Array) -> Array:
+    def excess(self, expected: Array, caution: float = 1.0) -> Array:
         """By what fraction their sandwich is believed to exceed the ``expected`` variances."""
         steps, shares, leverages = self
         excess = np.maximum((steps**2 / (1 - leverages)).sum(axis=0) / expected - 1, 0)
         noise = 2 * (shares**2).sum(axis=0) / (1 - (shares * leverages).sum(axis=0))
         # Student's t again, twice over: misfit gathers in fewer groups than noise does.
-        return _trust(excess, noise) * excess * (1 + 2 * noise)
+        return _trust(excess, noise, caution) * excess * (1 + 2 * noise)
 
 
-def _trust(excess: Array | float, noise: Array) -> Array:
+def _trust(excess: Array | float, noise: Array, caution: float = 1.0) -> Array:
     """Near 0 for an excess within its sampling variance ``noise``, and near 1 far beyond it."""
-    return np.square(excess) / (np.square(excess) + 2 * noise) * (noise < _HOPELESS)
+    return (
+        np.square(excess)
+        / (np.square(excess) + 3 * caution * noise + 1e-300)
+        * (noise < _HOPELESS)
+    )
 
 
 def zero_covariance_freq(covariance: Array, period: float, ref_freq: float) -> float | None:

@@ -158,7 +158,7 @@ def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> E
         likelihood, maxima = adapt(likelihood, search)
     else:
         maxima = search(likelihood)
-    peak = Peak(likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
+    peak = Peak(bands, likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
         if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):
             raise NoDetectionError(f"no detection: {Doubt('interference', cause)}")
@@ -178,7 +178,7 @@ def _with_index(found: Evidence, options: FitOptions) -> Evidence | None:
     top = refine(likelihood, start, free)
     if top and options.method == "adaptive":  # the held index's misfit was learnt as noise
         likelihood, top = settle(likelihood, top.params, free) or (likelihood, top)
-    wider = Peak(likelihood, top, options.fix_dm) if top else None
+    wider = Peak(found.bands, likelihood, top, options.fix_dm) if top else None
     if wider is None or wider.hessian[3, 3] >= _LOOSEST_INDEX**2:
         return None
     return replace(found, likelihood=likelihood, peak=wider)

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
@@ -14,7 +13,6 @@ from ..portrait import AveragedPortrait
 from ._errors import Peak
 from ._maximise import Maxima
 from ._prepare import Band
-from ._residuals import Residuals
 from ._search import holds_pulse
 
 
@@ -27,14 +25,6 @@ class Evidence:
     maxima: Maxima
     peak: Peak
     dm_range: float
-
-    @cached_property
-    def residuals(self) -> list[Residuals]:
-        """One for each band."""
-        params = self.peak.top.params
-        phases = self.likelihood.split(self.likelihood.phases(params))
-        taus = [self.likelihood.split(self.likelihood.taus(params))] if len(params) > 2 else []
-        return list(map(Residuals.of, self.bands, phases, *taus))
 
 
 def doubts(fit: Evidence) -> list[Doubt]:
@@ -60,10 +50,11 @@ def _undispersed(fit: Evidence) -> str | None:
     if astray and abs(dm) < near:
         return _interference.finding(own)
     doubtful = astray or peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
-    for band, left in zip(fit.bands, fit.residuals, strict=True):
-        slopes = band.portrait.slopes[band.used]
-        present = _interference.lines_up_at_zero(left.residuals, slopes, dm * slopes, own)
-        if present and (_shape(fit) or _leftover(fit) or left.moved_by_shared(dm * slopes) > 1):
+    for band, left in zip(fit.bands, peak.residuals, strict=True):
+        present = _interference.lines_up_at_zero(
+            left.residuals, left.slopes, dm * left.slopes, own
+        )
+        if present and (_shape(fit) or _leftover(fit) or left.moved_by_shared(dm) > 1):
             return _interference.finding(own)
         if (present or doubtful) and (found := _interference.undispersed(band.portrait)):
             return found
@@ -157,7 +148,7 @@ _HARMFUL = 2  # a slighter change is still reported if it multiplies a variance 
 
 
 def _shape(fit: Evidence) -> str | None:
-    chance, size = min(left.shape_change() for left in fit.residuals)
+    chance, size = fit.peak.shape_change
     harmful = np.any(fit.peak.robust.diagonal() > _HARMFUL * fit.peak.hessian.diagonal())
     if chance > _SHAPE_P or (size < _SLIGHT and not harmful):
         return None

@@ -9,6 +9,8 @@ from .._arrays import Array
 from ..diagnostics import significance
 from ..likelihood import Evaluation, Likelihood, unexplained
 from ..spectra import Spectra
+from ._prepare import Band
+from ._residuals import Residuals
 
 _SCATTERING_SIGMAS = 3  # a time closer to zero than this is reported as an upper limit
 
@@ -16,7 +18,9 @@ _SCATTERING_SIGMAS = 3  # a time closer to zero than this is reported as an uppe
 class Peak:
     """A maximum with its noise levels and both of its covariances."""
 
-    def __init__(self, likelihood: Likelihood, top: Evaluation, fix_dm: bool) -> None:
+    def __init__(
+        self, bands: list[Band], likelihood: Likelihood, top: Evaluation, fix_dm: bool
+    ) -> None:
         self.top = top
         self.free = [i for i in range(len(top.params)) if i != 1 or not fix_dm]
         self.spectra = likelihood.scattered(top.params).bands
@@ -41,6 +45,10 @@ class Peak:
         snrs = np.copysign(np.sqrt(2 * self.plain.explained / noise), self.plain.amplitudes)
         self.significance = significance(snrs[np.argsort(likelihood.freqs)])
 
+        taus = [likelihood.split(likelihood.taus(top.params))] if len(top.params) > 2 else []
+        self.residuals = list(map(Residuals.of, bands, phases, *taus))
+        self.shape_change = min(left.shape_change() for left in self.residuals)
+
         block: Any = (..., *np.ix_(self.free, self.free))
         hessians = top.hessians[block]
         self.hessian, self.robust = np.zeros((2, len(top.params), len(top.params)))
@@ -57,6 +65,7 @@ class Peak:
             top.weights * for_phase,
             dof,
             harmonics=(gradients[:, self.free], information[block]),
+            chance=self.shape_change[0],
             axes=axes,
         )
 

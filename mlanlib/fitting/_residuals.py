@@ -23,6 +23,8 @@ class Residuals(NamedTuple):
     model: Array
     snrs: Array
     """The root of each channel's summed power in the model, with its amplitude's sign."""
+    slopes: Array
+    """Each channel's turns per unit DM."""
 
     @classmethod
     def of(cls, band: Band, phases: Array, taus: Array | None = None) -> "Residuals":
@@ -44,38 +46,42 @@ class Residuals(NamedTuple):
         noise = np.sqrt(np.maximum(spectra.u - w**2 / v, 1e-13 * spectra.u) / (p.nbin // 2))
         shape *= (w / v / noise)[:, None]
         data *= (1 / noise)[:, None]
-        return cls(data - shape, shape, w / np.sqrt(v) / noise)
+        return cls(data - shape, shape, w / np.sqrt(v) / noise, p.slopes[band.used])
 
     def shape_change(self) -> tuple[float, float]:
-        """The chance that noise alone leaves so much in the summed residual profile, and that
-        profile's size as a fraction of the pulse's.
+        """The chance that noise alone leaves so much in the residuals' sum over the band, or in
+        their tilt across it; and the size of those as a fraction of the pulse's.
 
         Each harmonic's noise comes from how the channels differ, so it may have any colour.
         """
-        nchan, norm = len(self.snrs), np.linalg.norm(self.snrs)
-        pulse, summed = self.snrs @ self.model / norm, self.snrs @ self.residuals / norm
+        (nchan, nharm), norm = self.model.shape, np.linalg.norm(self.snrs)
+        if nchan < 2 or nharm < 2:
+            return 1.0, 0.0
+        level = self.snrs / norm
+        tilt = level * (self.slopes - level**2 @ self.slopes)
+        rows = np.array([level, tilt / (np.linalg.norm(tilt) + 1e-300)][: nchan - 1])
+        pulse, sums, dof = level @ self.model, rows @ self.residuals, nchan - len(rows)
         power = np.abs(pulse) ** 2
         weights = power / (power + _STRONG * power.max())
-        if nchan < 2 or len(power) < 2:
-            return 1.0, 0.0
         total = total_power(np.ascontiguousarray(self.residuals.T))
-        noise = np.maximum((total - np.abs(summed) ** 2) / (nchan - 1), _QUIETEST)
-        # Faint channels are weighted by their own noise, which leaves its colour in the sum.
+        noise = np.maximum((total - (np.abs(sums) ** 2).sum(axis=0)) / dof, _QUIETEST)
+        # Faint channels are weighted by their own noise, which leaves its colour in the sums.
         noise *= 1 + noise * power * (nchan / 2 / norm**2) ** 2
         # A pulse that is only brighter has not changed its shape.
-        summed -= pulse * (
-            weights / noise @ (summed * pulse.conj()).real / (weights / noise @ power)
-        )
-        ratios = np.abs(summed) ** 2 / noise
+        along = weights / noise * pulse.conj()
+        sums -= (sums @ along).real[:, None] / (pulse @ along).real * pulse
+        ratios = np.abs(sums) ** 2 / noise
         # Each follows Fisher's F; this makes it exponential, and their sum nearly a gamma.
-        score = weights @ np.log1p(ratios / (nchan - 1)) * (nchan - 1)
+        score = dof * (np.log1p(ratios / dof) @ weights).max()
         scale = weights @ weights / weights.sum()
-        chance = special.gammaincc(weights.sum() / scale, score / scale)
-        return float(chance), float(np.sqrt(max((ratios - 1) @ noise, 0) / power.sum()))
+        tail = special.gammaincc(weights.sum() / scale, score / scale)
+        size = np.sqrt(max(((ratios - 1) @ noise).sum(), 0) / power.sum())
+        return float(min(len(rows) * tail, 1)), float(size)
 
-    def moved_by_shared(self, sweep: Array) -> float:
+    def moved_by_shared(self, dm: float) -> float:
         """By how many errors, rms, phase and DM are moved by what the channels' residuals
-        share when ``sweep`` (nchan,) turns of dispersion are put back."""
+        share when the sweep of ``dm`` is put back."""
+        sweep = dm * self.slopes
         turned = phasors(-sweep, self.model.shape[1])
         shared = np.mean(self.residuals * turned, axis=0) * turned.conj()
         slope = 1j * np.arange(1, self.model.shape[1] + 1) * self.model

@@ -63,6 +63,17 @@ def test_a_change_of_shape_is_named_with_its_size():
         measure(wider, gaussian_template(0.02))
 
 
+def test_a_change_that_cancels_over_the_band_is_seen_and_counted():
+    rng, clean = (
+        np.random.default_rng(0),
+        simulated(noise=0, dm=0, template=gaussian_template(0.02)),
+    )
+    change = reshaped(clean, 0.1, rng).data - clean.data
+    tilted = replace(clean, data=clean.data + change - change.mean(axis=0))
+    m = measure(noisy(tilted, 500, rng), gaussian_template(0.02), warn=False)
+    assert m.doubts == ("shape",) and m.error_ratio > 2
+
+
 def interfered(pulse, interference, seed=0):
     """A slow pulsar at DM 200, whose sweep is a tenth of a turn, and a hum in every channel."""
     template, freqs = gaussian_template(0.01), np.linspace(1400, 1500, 32)
