@@ -25,7 +25,7 @@ def jitter_rate(times: Array, offsets: Array, variances: Array, durations: Array
     x = 2 * (times - times.min()) / np.ptp(times) - 1
     for _ in range(_PASSES):
         design = legvander(x, _degree(x, offsets, variances, durations))
-        rate = _solve(design, offsets, variances, durations)
+        rate, _ = _solve(design, offsets, variances, durations)
         pulls = np.abs(_pulls(design, offsets, variances + rate / durations))
         keep = pulls < _OUTLIER * np.median(pulls) / special.ndtri(0.75)
         if keep.all() or keep.sum() < max(LEAST_POINTS, design.shape[1] + 3):
@@ -37,8 +37,9 @@ def jitter_rate(times: Array, offsets: Array, variances: Array, durations: Array
     chi2 = np.sum(_pulls(design, offsets, variances) ** 2)
     if chi2 < _LEAST_EXCESS * dof or special.chdtrc(dof, chi2) > _CHANCE:
         return 0.0
+    rate, dof = _solve(design, offsets, variances, durations)
     # Dividing by a variance from few points inflates a pull, as in Student's t.
-    return _solve(design, offsets, variances, durations) * dof / (dof - 2)
+    return rate / (1 - 2 / max(dof, LEAST_POINTS - 3))
 
 
 def _degree(x: Array, offsets: Array, variances: Array, durations: Array) -> int:
@@ -46,7 +47,7 @@ def _degree(x: Array, offsets: Array, variances: Array, durations: Array) -> int
     best = 2
     for degree in range(3, min(_MAX_DEGREE, len(x) // 2 - 1) + 1):
         design, dof = legvander(x, degree), len(x) - degree - 1
-        total = variances + _solve(design, offsets, variances, durations) / durations
+        total = variances + _solve(design, offsets, variances, durations)[0] / durations
         old, new = (
             np.sum(_pulls(d, offsets, total) ** 2) for d in (design[:, : best + 1], design)
         )
@@ -56,17 +57,21 @@ def _degree(x: Array, offsets: Array, variances: Array, durations: Array) -> int
     return best
 
 
-def _solve(design: Array, offsets: Array, variances: Array, durations: Array) -> float:
-    """The rate that brings the reduced chi-square down to 1, by Newton's method from below."""
-    rate, dof = 0.0, len(offsets) - design.shape[1]
+def _solve(
+    design: Array, offsets: Array, variances: Array, durations: Array
+) -> tuple[float, float]:
+    """The likeliest rate, by Fisher scoring, and the degrees of freedom that it rests on."""
+    rate = 0.0
     for _ in range(100):
         total = variances + rate / durations
-        squares = _pulls(design, offsets, total) ** 2
-        if (chi2 := squares.sum()) < dof * (1 + 1e-6):
+        basis = np.linalg.qr(design / total[:, None] ** 0.5)[0]
+        # Each squared pull should be one, less what the track absorbs. Noisy points say little.
+        expected, weights = 1 - np.sum(basis**2, axis=1), 1 / (total * durations)
+        step = weights @ (_pulls(design, offsets, total) ** 2 - expected) / (weights**2 @ expected)
+        old, rate = rate, max(rate + step, 0.0)
+        if abs(rate - old) <= 1e-3 * rate:
             break
-        # 1 / chi2 is nearly linear in the rate, so step in that.
-        rate += (chi2 / dof - 1) * chi2 / np.sum(squares / total / durations)
-    return rate
+    return float(rate), float((weights @ expected) ** 2 / (weights**2 @ expected))
 
 
 def _pulls(design: Array, offsets: Array, variances: Array) -> Array:

@@ -28,6 +28,14 @@ def test_noise_a_bent_track_and_an_outlier_are_not_jitter():
     assert np.count_nonzero(rates) <= 2
 
 
+def test_nulls_say_nothing_of_it():
+    rng, times, ones = np.random.default_rng(0), np.arange(40.0), np.ones(40)
+    variances = np.where(times % 2, 1, 1e4)
+    draws = rng.standard_normal((100, 40)) * (variances + 9) ** 0.5
+    rates = [jitter_rate(times, offsets, variances, ones) for offsets in draws]
+    assert np.mean(rates) == pytest.approx(9 * 17 / 15, 0.15)  # Student's factor for 20 points
+
+
 def test_single_subints_and_their_average_get_the_injected_jitter(tmp_path):
     phases = 0.003 * np.random.default_rng(0).standard_normal(48)
     path = write_subints(tmp_path / "a", phases, 60)
