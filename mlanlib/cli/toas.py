@@ -32,7 +32,7 @@ from ._common import (
 )
 from ._summary import Summary
 
-_RESULTS = ("snr", "gof", "err_ratio", "nch", "nchx", "subint", "chan", "jitter", "doubts")
+_RESULTS = ("snr", "gof", "err_ratio", "nch", "nchx", "subint")
 
 # Options that go to the library unchanged, if given: flags, keyword, how it is read, help.
 # It is read by a type, with a name for its value; or it is a switch, which sets True or False.
@@ -150,7 +150,7 @@ def _options(args: argparse.Namespace) -> BatchOptions:
         **{key: getattr(args, key) for key in keywords if getattr(args, key) is not None},
         method=args.method,
         errors=args.errors,
-        flags=_flags(args.flags),
+        flags=_flags(args.flags, _RESULTS + ("chan",) * bool(args.narrowband)),
         hold_lone_channel=True,
         assess_templates=not (args.quiet or args.smooth),
     )
@@ -207,12 +207,12 @@ def _scattering(word: str) -> tuple[float, ...]:
     return microseconds * 1e-6, freq, *index
 
 
-def _flags(text: str) -> dict[str, str]:
+def _flags(text: str, results: tuple[str, ...]) -> dict[str, str]:
     words = [word.strip() for word in text.split(",")] if text else []
     if len(words) % 2 or not all(words):
         raise MlanError("--flags takes names and values in pairs, such as pta,InPTA,bandno,3")
     flags = {name.lstrip("-"): value for name, value in zip(words[::2], words[1::2], strict=True)}
-    if taken := set(flags) & set(_RESULTS):
+    if taken := set(flags) & set(results):
         raise MlanError(f"-{min(taken)} is a result of the fit; give the flag another name")
     return flags
 

@@ -50,6 +50,12 @@ def test_append(mlan, tmp_path):
     assert "needs a tim file" in mlan(*command[:-1])[2]
 
 
+def test_a_users_flag_is_refused_only_where_it_would_hide_ours(mlan, tmp_path):
+    command = (*COMMAND, archive(tmp_path), "--flags", "chan,X,jitter,Y")
+    assert " -chan X -jitter Y" in mlan(*command)[1]
+    assert "-chan is a result" in mlan(*command, "--narrowband")[2]
+
+
 def test_pint_reads_narrowband_toas(mlan, tmp_path):
     assert mlan(*COMMAND, archive(tmp_path), "--narrowband", "--print_flux", "-o", "o")[0] == 0
     toas = pint_toas("o")
