@@ -125,6 +125,7 @@ def plot_noise(
         [np.percentile(samples, [0.1, 99.9], axis=0) for samples, _ in layers.values()]
     )
     ranges = np.transpose([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
+    ranges += np.diff(ranges) * [-0.06, 0.06]
     size = max(1 + 1.15 * len(names), 5.2)
     figure = plt.figure(figsize=(size, size), layout="none")
     for samples, colour in layers.values():
@@ -135,8 +136,8 @@ def plot_noise(
             range=ranges,
             color=colour,
             levels=(0.68, 0.95),
-            bins=36 if systems else 20,
-            smooth=1.4,
+            bins=34,
+            smooth=1.1,
             max_n_ticks=3,
             labelpad=0.12 * (len(names) > 3),
             plot_datapoints=False,

@@ -7,7 +7,7 @@ proportion to the number of rows.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg
+from scipy import linalg, special
 
 from .._arrays import Array
 
@@ -17,6 +17,9 @@ _REDUNDANT = 1e-7
 _CANCELLED = 1e-9
 # A row that the model can follow this closely says nothing about the white noise.
 _ABSORBED = 1e-6
+# Noise that is barely detected gives timing parameters long tails. A 68% interval ignores them;
+# a standard deviation is ruled by a few samples, and differs from run to run.
+_COVERAGE = 0.9
 
 
 class Solution(NamedTuple):
@@ -86,6 +89,18 @@ class LinearModel:
         variance = 1 - np.sum(reach**2, axis=0)
         variance[variance < _ABSORBED] = np.nan
         return (rows[:, -1] - root[:-1, -1] @ reach) / np.sqrt(variance)
+
+
+def mixture_errors(offsets: Array, errors: Array) -> Array:
+    """The sigma of the normal that holds `_COVERAGE` within the same distance from zero as an
+    equal mixture of normals does. Their means and sigmas have shape (nsample, nstep)."""
+    low, high = np.log(errors.min(axis=0)), np.log((np.abs(offsets) + 2 * errors).max(axis=0))
+    for _ in range(25):  # bisection
+        middle = (low + high) / 2
+        above, below = (special.ndtr((s * np.exp(middle) - offsets) / errors) for s in (1, -1))
+        enough = np.mean(above - below, axis=0) > _COVERAGE
+        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
+    return np.exp(high) / special.ndtri((1 + _COVERAGE) / 2)
 
 
 def unit_columns(matrix: Array) -> Array:

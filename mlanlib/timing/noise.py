@@ -9,6 +9,7 @@ import numpy as np
 from .._arrays import Array, frozen
 from ..errors import MlanError
 from ._fitter import beyond_limits, listed, record, set_errors, stepped
+from ._linear import mixture_errors
 from ._par import PROCESSES, edited, has
 from ._pint import quietly
 from .solution import Timing
@@ -34,7 +35,7 @@ and TNDMAMP."""
 _NLINEAR, _NLOG = 50, 4  # the paper's
 _MAX_FREQUENCIES = 2000  # beyond this, one call takes many seconds
 _YEAR = 365.25 * 86400
-_DRAWS = 2000  # of the noise posterior: a rare strong process can rule a timing error
+_DRAWS = 2000  # of the noise posterior: enough to find the tails of a timing parameter
 _RIVALS = {"red": ("Wave", "WaveX", "IFunc"), "dm": ("DMWaveX",)}
 
 
@@ -139,7 +140,8 @@ class NoiseLikelihood:
         """The timing model with its values and errors averaged over the noise posterior.
 
         Each sample of the noise gives a normal posterior of the timing parameters. The result
-        has the mean and standard deviation of their mixture, and the median noise parameters.
+        has the mean of their mixture, errors of which 1.645 hold 90% of it, as for a normal
+        distribution, and the median noise parameters.
         """
         if list(posterior.names) != self.names:
             raise MlanError(f"the posterior must be of {', '.join(self.names)}")
@@ -155,8 +157,7 @@ class NoiseLikelihood:
             model = stepped(timing.model, about.names, mean)
             timing = replace(timing, model=model, shape_bias=frozen(about.shape_bias(mean)))
             record(timing)
-        spread = np.sqrt(np.mean(errors**2 + (steps - mean) ** 2, axis=0))
-        set_errors(timing.model, about.names, spread)
+        set_errors(timing.model, about.names, mixture_errors(steps - mean, errors))
         return timing
 
     def enterprise_dict(self, values: Any) -> dict[str, float]:
@@ -276,12 +277,9 @@ def _prepared(timing: Timing, processes: list[str]) -> Timing:
     usual = ["F0", "F1", "RAJ", "DECJ", "ELONG", "ELAT", *(windows or ["DM"])]
     usual += [p for p in model.params if p.startswith(("DMJUMP", "JUMP"))]
     held = [p for p in usual if has(model, p) and model[p].frozen]
-    said = [note for note in timing.notes if note.startswith("held ")]  # by an earlier fit
-    if held and not said:
-        timing = timing.noting(
-            f"held {listed(held)} at the par's values, so any error in them will pass for "
-            "noise; --also-free frees them"
-        )
+    risk = "at the par's values, so any error in them will pass for noise; --also-free frees them"
+    if held and not any(note.endswith(risk) for note in timing.notes):
+        timing = timing.noting(f"held {listed(held)} {risk}")
     for process in processes:
         for name in set(_RIVALS[process]) & set(model.components):
             timing = timing.noting(f"kept the par's {name} terms, which absorb {process} noise")

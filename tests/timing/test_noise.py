@@ -84,7 +84,7 @@ def test_errors_never_shrink_as_steep_noise_grows(likelihood):
     assert 5 < strong.model.DM.uncertainty / weak.model.DM.uncertainty < 10.1
 
 
-def test_marginalising_gives_the_moments_of_the_mixture(likelihood):
+def test_marginalising_gives_the_mean_and_width_of_the_mixture(likelihood):
     points = [VALUES | {"log10_dm_amp": amp} for amp in (-15, -14.5, -13)]
     samples = np.array([[p[name] for name in likelihood.names] for p in points])
     posterior = NoisePosterior(tuple(likelihood.names), samples, np.zeros((10, 2)), 0.0)
@@ -92,8 +92,9 @@ def test_marginalising_gives_the_moments_of_the_mixture(likelihood):
     solved = [dense(start, p) for p in points]
     for name in ("F1", "DECJ", "DM"):
         errors, steps = np.array([(s[1][name], s[2][name]) for s in solved]).T
-        error = np.sqrt(np.mean(errors**2) + steps.var())
-        assert final.model[name].uncertainty_value == pytest.approx(error, rel=1e-3, abs=0)
+        draws = np.random.default_rng(0).normal(steps, errors, (100000, 3))
+        error = np.quantile(np.abs(draws - steps.mean()), 0.9) / 1.645
+        assert final.model[name].uncertainty_value == pytest.approx(error, rel=0.01, abs=0)
         moved = float(final.model[name].value - start.model[name].value)
         assert abs(moved - steps.mean()) < 1e-3 * error
     assert final.model.DM.uncertainty_value > 5 * solved[1][1]["DM"]

@@ -58,7 +58,7 @@ def test_skip_ends_with_its_file_and_is_counted(files):
 
 @pytest.mark.parametrize(
     ("which", "old", "new", "message"),
-    [(0, "\nF0 ", "\n# ", "a.par: has no F0"), (1, "geocenter", "foo", "a.tim: .*site 'foo'")],
+    [(0, "\nF0 ", "\n# ", "a.par: has no F0"), (1, " coe ", " foo ", "a.tim: .*site 'foo'")],
 )
 def test_refusals_name_the_cause(files, which, old, new, message):
     files[which].write_text(files[which].read_text().replace(old, new))
