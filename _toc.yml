@@ -31,6 +31,7 @@ parts:
     chapters:
       - file: book/error-bars
       - file: book/coverage
+      - file: book/precision
       - file: book/changing-pulses
       - file: book/bands
       - file: book/scattering
