@@ -114,7 +114,7 @@ def _fit(shapes: Array, weights: Array, basis: Array, stiffness: float, ncomp: i
     bend, tilt = (np.diff(np.eye(_SIZE), n, axis=0) for n in (2, 1))
     penalty = stiffness * weights.sum() * (bend.T @ bend + 0.03 * tilt.T @ tilt)
     weighted = basis.T * weights
-    curves = np.linalg.solve(weighted @ basis + penalty, weighted @ (shapes - mean))
+    curves = np.linalg.solve(weighted @ basis + penalty, weighted) @ (shapes - mean)
 
     # Components of the part that is smooth in frequency: the rest is mostly noise.
     root = np.linalg.qr(basis * np.sqrt(weights)[:, None], "r")

@@ -21,6 +21,7 @@ from ..template import Template
 
 _HARMONICS = 32  # used to line a portrait up with itself
 _SIGNAL = 2.5 * _HARMONICS  # noise has a power of one in each, and never sums to this
+_BLOCK = 2048  # trial DMs times channels that are worked on at once
 _WIDEST = 8  # turns of sweep by which its DM may be off
 
 
@@ -122,7 +123,9 @@ def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
     offsets = np.linspace(-turns, turns, 8 * turns * _HARMONICS + 1) / (
         np.ptp(slopes[live]) or np.inf
     )
-    sums = [(low * phasors(x * slopes[live], low.shape[1])).sum(axis=0) for x in offsets]
+    blocks = np.array_split(offsets, 1 + len(offsets) * len(low) // _BLOCK)
+    turns = (phasors(np.outer(x, slopes[live]).ravel(), low.shape[1]) for x in blocks)
+    sums = np.vstack([np.einsum("dck,ck->dk", t.reshape(-1, *low.shape), low) for t in turns])
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
     best = offsets[np.argmax(powers)]
     return powers.max(), portrait.dm + best, rotate(data, -best * slopes[live]).mean(axis=0)

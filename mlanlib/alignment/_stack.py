@@ -49,16 +49,17 @@ def fit_one(portrait: Portrait, template: Template, reference: Reference) -> Mea
 
 
 def _striped(profiles: Array, freqs: Array, noise: Array, first: Portrait) -> bool:
-    """Whether what changes with frequency in an average is a signal at zero DM."""
+    """Whether what changes with frequency in an average is mostly a signal at zero DM."""
     spectrum = harmonics(profiles)[:, :HARMONICS] / noise[:, None]
     mean = spectrum.T @ (1 / noise)
     left = spectrum - np.outer(np.vecdot(mean, spectrum).real / np.vecdot(mean, mean).real, mean)
     slopes = channel_phases(0, 1, freqs, first.period, first.centre_freq)
-    # A pulse's own evolution may add up when swept, but then it does so either way.
-    found, mirrored = (
-        lines_up_at_zero(left, x, first.dm * x, first.dm) for x in (slopes, -slopes)
-    )
-    return found and not mirrored
+    if not lines_up_at_zero(left, slopes, first.dm * slopes, first.dm):
+        return False
+    # Evolution is mostly a slope and a bend across the band. Keep it if it is the stronger.
+    trends = np.linalg.qr(np.vander(slopes / np.ptp(slopes), 3) / noise[:, None])[0]
+    stripes = np.sum(left * phasors(-first.dm * slopes, left.shape[1]), axis=0)
+    return bool(np.linalg.norm(stripes) / len(left) ** 0.5 > np.linalg.norm(trends.T @ left))
 
 
 def stack(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Stack:

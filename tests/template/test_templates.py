@@ -1,5 +1,6 @@
 import pickle
 import tracemalloc
+import warnings
 from dataclasses import replace
 from pathlib import Path
 
@@ -219,3 +220,13 @@ def test_real_archives_with_interference_or_drift(fetch, mlan, name, status, cau
     if status == 0:  # the pulse, without the stripes around it
         profiles = mlanlib.read_template("T.npz")([1420, 1465], 512)
         assert np.corrcoef(profiles)[0, 1] > 0.99 and np.mean(profiles > profiles.max() / 2) < 0.03
+
+
+@pytest.mark.parametrize(("strength", "ncomp"), [(0.01, 1), (0.15, 0)])
+def test_interference_costs_the_eigenprofiles_only_if_it_outweighs_evolution(strength, ncomp):
+    p = simulated(1000, dm=5, start_dm=5)
+    ripple = strength * np.ptp(p.data) * np.sin(2 * np.pi * 20 * bin_centres(128))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        template = build_template(replace(p, data=p.data + ripple), iterations=2)
+    assert (len(template.eigenprofiles), len(caught)) == (ncomp, 1 - ncomp)
