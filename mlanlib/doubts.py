@@ -59,7 +59,7 @@ KINDS = {
     ),
     "shape": Kind(
         "The pulse's shape differs from the template's across the band, which biases the TOA.",
-        "use --errors robust, and try --fit_scat or a template built from many observations",
+        "only --errors robust counts it; try --fit_scat, or a template built from many epochs",
     ),
     "noiseless": Kind(
         "The data equal the template, so the errors mean nothing.",

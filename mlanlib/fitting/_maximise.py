@@ -74,7 +74,8 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
 def _scattering_trials(likelihood: Likelihood, nharm: int) -> Array:
     """Seconds: none, the template's own, and from a fraction of its width up to half a turn."""
     turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
-    trials = np.append(0, turns) * likelihood.periods[0]
+    # At one frequency, a very short time is a pure delay: a climb from zero has no direction.
+    trials = np.append([0] if np.ptp(likelihood.freqs) else [], turns) * likelihood.periods[0]
     per_second = likelihood.split(likelihood.taus(np.array([0, 0, 1.0])))
     pairs = zip(likelihood.bands, per_second, strict=True)
     return np.append(trials, [np.median(b.held / x) for b, x in pairs if b.held is not None])

@@ -126,3 +126,9 @@ def test_an_unscattered_pulse_gives_an_upper_limit():
     portraits = (simulated(scat_time=faint, seed=seed) for seed in range(100))
     fits = [measure(p, TEMPLATE, fit_scattering=True, warn=False).scattering for p in portraits]
     assert np.mean([(s.upper_limit or np.inf) > faint for s in fits]) > 0.9
+
+
+def test_one_unscattered_channel_gives_an_upper_limit_too():
+    portrait = simulated(freqs=[750.0], start_dm=0.15)
+    m = measure(portrait, TEMPLATE, fix_dm=True, fit_scattering=True)
+    assert m.scattering.upper_limit < 1e-4 and abs(m.phase - 0.1) < 4 * m.phase_err

@@ -59,7 +59,9 @@ def test_a_change_of_shape_is_named_with_its_size():
     assert raised.count(("shape",)) >= 18
     # A Gaussian wider by e differs by e / 2^0.5 of itself, to first order.
     wider = simulated(3000, template=gaussian_template(0.0208))
-    with pytest.warns(MlanWarning, match=r"shape differs .* about 2\.[6-9]%; use --errors robust"):
+    with pytest.warns(
+        MlanWarning, match=r"shape differs .* about 2\.[6-9]%; only --errors robust"
+    ):
         measure(wider, gaussian_template(0.02))
 
 

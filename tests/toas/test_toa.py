@@ -19,8 +19,8 @@ def test_flux_against_pulseportraiture(fetch):
     template = GaussianTemplate([[0.32, 0, 0.022, -0.3, 1, 0], [0.332, 0, 0.03, 0, 0.2, -1]], 400)
     flags = measure_toa(data, template, method="standard", flux=True, warn=False).flags
     assert (flags["flux"], flags["flux_err"]) == ("0.07009", "0.00023")
-    # PSRCHIVE's single precision alone moves this by 3e-5.
-    assert float(flags["flux_ref_freq"]) == pytest.approx(466.24799, abs=3e-5)
+    # One unit in the last digit: rounding the samples to single precision moves it by three.
+    assert float(flags["flux_ref_freq"]) == pytest.approx(466.24799, abs=1.1e-5)
 
 
 @pytest.mark.parametrize("scale", [1, 1e-6])
