@@ -124,8 +124,8 @@ def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
         np.ptp(slopes[live]) or np.inf
     )
     blocks = np.array_split(offsets, 1 + len(offsets) * len(low) // _BLOCK)
-    turns = (phasors(np.outer(x, slopes[live]).ravel(), low.shape[1]) for x in blocks)
-    sums = np.vstack([np.einsum("dck,ck->dk", t.reshape(-1, *low.shape), low) for t in turns])
+    ramps = (phasors(np.outer(x, slopes[live]).ravel(), low.shape[1]) for x in blocks)
+    sums = np.vstack([np.einsum("dck,ck->dk", t.reshape(-1, *low.shape), low) for t in ramps])
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
     best = offsets[np.argmax(powers)]
     return powers.max(), portrait.dm + best, rotate(data, -best * slopes[live]).mean(axis=0)

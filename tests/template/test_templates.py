@@ -58,7 +58,7 @@ def test_a_saved_template_gives_the_same_toas(tmp_path, built, name, ncomp):
     template = built if ncomp is None else build_template(simulated(start_dm=0.15), ncomp=0)
     mlanlib.write_template(tmp_path / name, template)
     loaded = mlanlib.read_template(tmp_path / name)
-    assert_same(measure(simulated(seed=9), loaded), measure(simulated(seed=9), template), 1e-9)
+    assert_same(*(measure(simulated(seed=9), t, warn=False) for t in (loaded, template)), 1e-9)
     assert loaded.span == template.span
 
 
