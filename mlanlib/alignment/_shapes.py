@@ -11,7 +11,7 @@ from ._sample import Sample
 FEWEST = 8  # observations; with fewer, each amplitude would cost a good part of the TOAs
 _MOST = 8  # shapes, and at most one for every four observations, for the same reason
 _TURNS = 20  # random turnings, which show what noise alone can do
-_SIGMAS = 4.5  # above their mean; the largest eigenvalue has a long upper tail
+_SIGMAS = 6.5  # above their mean: the largest eigenvalue has a long tail, and 20 turnings are few
 _MARGIN = 1.2  # times their mean, as turning also spreads noise into what the fit took out
 _WINDOW = 4  # harmonics over which a shape's power is averaged, to tell it from noise
 _SWEEPS = 2  # of alternating least squares; more would let a weak shape wander into the noise
