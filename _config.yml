@@ -27,6 +27,8 @@ sphinx:
   config:
     autodoc_default_options: { members: true, member-order: bysource }
     autodoc_typehints: none
+    copybutton_prompt_text: '>>> |\.\.\. '
+    copybutton_prompt_is_regexp: true
     default_role: py:obj
     html_show_sourcelink: false
     html_static_path: [book/_static]
