@@ -20,11 +20,12 @@ DESKTOP, PHONE = 1200, 500  # the narrowest with both side bars; the least that 
 LOOK = """
 await window.MathJax?.startup?.promise;
 const all = (selector) => [...document.querySelectorAll(selector)];
-const shown = all("article .highlight pre").filter((n) => !n.closest("details, .cell_output"));
+const others = "details, .tag_hide-input, .tag_hide-cell, .cell_output";
+const shown = all("article .highlight pre").filter((n) => !n.closest(others));
 return {
   drawn: all("mjx-container").length,
   wrong: all('mjx-merror, [mathcolor="red"]').length,
-  scrolls: shown.filter((n) => n.scrollWidth > n.clientWidth + 1).map((n) => n.innerText),
+  scrolls: shown.filter((n) => n.scrollWidth > n.clientWidth + 1).map((n) => n.textContent),
   spills: document.documentElement.scrollWidth > innerWidth,
 };
 """
