@@ -24,9 +24,9 @@ parts:
     chapters:
       - file: book/timing
       - file: book/noise
+      - file: book/nanograv
       - file: book/campaign
-      - file: book/campaign-ideal
-      - file: book/campaign-imperfect
+      - file: book/campaign-noise
   - caption: Beyond the paper
     chapters:
       - file: book/error-bars

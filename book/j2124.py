@@ -1,49 +1,44 @@
-"""The simulated campaign on PSR J2124-3358 that three chapters share."""
+"""The simulated campaign on PSR J2124-3358 that two chapters share."""
 
 from functools import cache
 
 import numpy as np
+from scipy.optimize import minimize
 
 import mlanlib
-from mlanlib import datasets
-from mlanlib.timing import (
-    Campaign,
-    Imperfections,
-    Timing,
-    load_timing,
-    simulate_campaign,
-)
+from mlanlib import datasets, timing
 
+PAR = "J2124-3358/J2124-3358.nonesw.par"
 FREE = ["RAJ", "DECJ", "F0", "F1", "DM", "DM1", "DM2"]
 METHODS = {
     "standard": ("standard", "hessian"),
     "MLAN": ("mlan", "hessian"),
     "robust MLAN": ("mlan", "robust"),
+    "adaptive": ("adaptive", "robust"),
 }
 
-# Sizes that the first of the chapters derives from real data, or takes from the paper.
-IMPERFECT = Imperfections(
-    misfit=0.16,
-    jitter=0.78e-6,
-    dm_noise=(-13.8, 8 / 3),
-    scintillation=15,
-    interference=10 / 258,
-)
+# The first of the chapters sets these sizes against the real TOAs.
+ALWAYS = {"scintillation": 15, "interference": 10 / 258}
+SIZES = {
+    "noise_memory": 0.07,
+    "misfit": 0.055,
+    "smooth_misfit": 0.013,
+    "jitter": 0.4e-6,
+    "dm_noise": (-14.2, 8 / 3),
+}
+IMPERFECT = timing.Imperfections(**ALWAYS, **SIZES)
 
 
-def published() -> tuple[np.ndarray, np.ndarray]:
-    """InPTA's 200 MHz observations: rows of MJD, DM, error; and of snr, gof, nchx, nbin."""
-    path = datasets.fetch("J2124-3358/J2124-3358_DM_timeseries.B3.txt")
-    dms = np.loadtxt(path, usecols=(0, 1, 2, 8))
-    lines = map(
-        str.split,
-        datasets.fetch("J2124-3358/J2124-3358.WB.tim").read_text().splitlines(),
-    )
-    flags = ("-snr", "-gof", "-nchx", "-nbin", "-bw")
-    fits = np.array(
-        [[words[words.index(f) + 1] for f in flags] for words in lines], float
-    )
-    return dms[dms[:, 3] == 200, :3], fits[fits[:, 4] > 150, :4]
+@cache
+def real() -> timing.Timing:
+    """InPTA's TOAs, less the two outliers."""
+    tim = datasets.fetch("J2124-3358/J2124-3358.WB.tim")
+    found = timing.load_timing(datasets.fetch(PAR), tim, free=FREE).fit()
+    return found.drop(found.outliers()).fit()
+
+
+def flag(found: timing.Timing, name: str) -> np.ndarray:
+    return np.array(found.flag(name), float)
 
 
 @cache
@@ -53,32 +48,48 @@ def template() -> mlanlib.Template:
     return mlanlib.build_template(mlanlib.read_archive(path).portrait)
 
 
-def simulate(imperfections: Imperfections | None = None) -> Campaign:
-    """At the real epochs, with S/N drawn from the real values."""
-    dms, fits = published()
-    return simulate_campaign(
-        datasets.fetch("J2124-3358/J2124-3358.nonesw.par"),
+def simulate(
+    imperfections: timing.Imperfections | None, seed: int = 0
+) -> timing.Campaign:
+    """At the dates and S/N of InPTA's observations with a 200 MHz band."""
+    path = datasets.fetch("J2124-3358/J2124-3358_DM_timeseries.B3.txt")
+    mjds, bandwidths = np.loadtxt(path, usecols=(0, 8), unpack=True)
+    mjds = mjds[bandwidths == 200]
+    snrs = flag(real(), "snr")[flag(real(), "bw") > 150]
+    rng = np.random.default_rng(seed)
+    return timing.simulate_campaign(
+        datasets.fetch(PAR),
         template(),
-        dms[:, 0],
+        mjds,
         np.linspace(302, 496, 64),
         256,
-        snr=np.random.default_rng(0).choice(fits[:, 0], len(dms)),
+        snr=rng.choice(snrs, len(mjds)),
         imperfections=imperfections,
-        seed=0,
+        seed=rng,
     )
 
 
-def measure(campaign: Campaign, name: str) -> list[mlanlib.TOA]:
-    """Every epoch, by one of METHODS. Any warnings stay in each TOA's ``warnings``."""
+def measure(campaign: timing.Campaign, name: str) -> list[mlanlib.TOA]:
+    """Every epoch by one of METHODS, keeping those with warnings."""
     method, errors = METHODS[name]
+    options = {"method": method, "errors": errors, "warn": False}
     return [
-        mlanlib.measure_toa(
-            observation, template(), method=method, errors=errors, warn=False
-        )
+        mlanlib.measure_toa(observation, template(), **options)
         for observation in campaign.observations
     ]
 
 
-def fit(campaign: Campaign, name: str) -> Timing:
-    """The paper's timing model, fitted to those measurements."""
-    return load_timing(campaign.model, measure(campaign, name), free=FREE).fit()
+def load(campaign: timing.Campaign, name: str) -> timing.Timing:
+    """Those measurements, with the paper's timing model."""
+    toas = measure(campaign, name)
+    return timing.load_timing(campaign.model, toas, free=FREE)
+
+
+def white_noise(found: timing.Timing) -> np.ndarray:
+    """EFAC, EFAC x EQUAD in us, and DMEFAC, at the likelihood's peak."""
+    white = timing.NoiseLikelihood(found, red_noise=False, dm_noise=False)
+    bounds = [(0.1, 10), (-9, -4), (0.1, 10)]
+    efac, equad, dmefac = minimize(
+        lambda x: -white(x), [1, -6, 1], method="Nelder-Mead", bounds=bounds
+    ).x
+    return np.array([efac, efac * 10 ** (equad + 6), dmefac])
