@@ -84,6 +84,10 @@ KINDS = {
         "The data do not fix the scattering index, so it was held.",
         "--fix_alpha (fix_scat_index) holds it without a warning",
     ),
+    "scat_unknown": Kind(
+        "Scattering was fitted on top of whatever the template holds, and does not fit well.",
+        "state the template's own with --template-scattering (with_scattering), or rebuild it",
+    ),
     "scat_negative": Kind(
         "The fitted scattering time is clearly negative: the template holds more than the data.",
         "state the template's own with --template-scattering (with_scattering)",

@@ -10,6 +10,7 @@ from ..dispersion import wrap
 from ..doubts import Doubt
 from ..likelihood import Likelihood
 from ..portrait import AveragedPortrait
+from ..template import ArrayTemplate, SplineTemplate
 from ._errors import Peak
 from ._maximise import Maxima
 from ._prepare import Band
@@ -177,6 +178,15 @@ def _averaged(fit: Evidence) -> str | None:
     return None
 
 
+def _scat_unknown(fit: Evidence) -> str | None:
+    """Scattering twice is not scattering by the sum, and templates made from data hold some."""
+    templates = [band.template for band in fit.bands if band.template.scattering is None]
+    from_data = any(isinstance(t, ArrayTemplate | SplineTemplate) for t in templates)
+    if len(fit.peak.top.params) > 2 and from_data and _shape(fit):
+        return "scattering fits poorly, and the template does not know how much it holds"
+    return None
+
+
 def _scat_negative(fit: Evidence) -> str | None:
     params = fit.peak.top.params
     if len(params) > 2 and fit.peak.negative:
@@ -194,6 +204,7 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "shape": _shape,
     "noiseless": _noiseless,
     "averaged": _averaged,
+    "scat_unknown": _scat_unknown,
     "scat_negative": _scat_negative,
 }
 
@@ -204,4 +215,5 @@ _SYMPTOMS = {
     "leftover": ("shape",),
     "noiseless": ("shape",),
     "averaged": ("shape",),
+    "scat_negative": ("scat_unknown",),
 }

@@ -126,6 +126,15 @@ def test_a_negative_scattering_time_is_no_upper_limit():
     assert 0 < m.scattering.upper_limit < 1.5e-5
 
 
+def test_scattering_on_top_of_a_templates_own_is_doubted():
+    sharp = gaussian_template(0.02)
+    model = simulate_portrait(sharp, FREQS, 128, PERIOD, scat_time=2e-4, noise=0).data
+    portrait = simulated(1000, template=sharp, scat_time=3e-4)
+    unaware = Template.from_array(model, FREQS)
+    assert "scat_unknown" in doubts(portrait, unaware, fit_scattering=True)
+    assert doubts(portrait, unaware.with_scattering(2e-4, 750), fit_scattering=True) == ()
+
+
 def test_kinds_reach_the_tim_line_and_survive_a_worker_process():
     low, high = TEMPLATE([500, 900], 128)
     spline = SplineTemplate(low, [high - low], [500, 500, 900, 900], [[0, 1]], 1)
