@@ -1,6 +1,6 @@
 """Are the timing parameters' errors honest? Run it as ``python tests/benchmark_timing.py [N]``.
 
-Each of N simulated campaigns (20 by default; about 20 s each) has its own red and DM noise, from
+Each of N simulated campaigns (20 by default; about 22 s each) has its own red and DM noise, from
 too weak to detect to strong. It goes from portraits to the timing model as ``mlan noise`` does.
 """
 

@@ -138,12 +138,10 @@ def _report(
 
     with drawing(Path(args.outdir, "corner.png"), args.overwrite) as plot:
         plot.plot_noise({"": posterior})
-    from ..plot._timing import plot_processes, plot_whitened
-
-    with drawing(Path(args.outdir, "residuals.png"), args.overwrite):
-        plot_processes(parts)
-    with drawing(Path(args.outdir, "whitened.png"), args.overwrite):
-        plot_whitened(parts)
+    with drawing(Path(args.outdir, "residuals.png"), args.overwrite) as plot:
+        plot.plot_processes(parts)
+    with drawing(Path(args.outdir, "whitened.png"), args.overwrite) as plot:
+        plot.plot_whitened(parts)
     if any(p < _NOT_NORMAL for p in parts.normality):
         say(f"warning: the residuals are not normal ({normality}); see whitened.png for outliers")
     if not args.quiet:

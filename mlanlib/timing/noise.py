@@ -36,6 +36,7 @@ _NLINEAR, _NLOG = 50, 4  # the paper's
 _MAX_FREQUENCIES = 2000  # beyond this, one call takes many seconds
 _YEAR = 365.25 * 86400
 _DRAWS = 2000  # of the noise posterior: enough to find the tails of a timing parameter
+_LONG_TAIL = 2  # a standard deviation over its error, where a normal distribution has 1
 _RIVALS = {"red": ("Wave", "WaveX", "IFunc"), "dm": ("DMWaveX",)}
 
 
@@ -141,7 +142,7 @@ class NoiseLikelihood:
 
         Each sample of the noise gives a normal posterior of the timing parameters. The result
         has the mean of their mixture, errors of which 1.645 hold 90% of it, as for a normal
-        distribution, and the median noise parameters.
+        distribution, and the median noise parameters. A note names any with far longer tails.
         """
         if list(posterior.names) != self.names:
             raise MlanError(f"the posterior must be of {', '.join(self.names)}")
@@ -157,7 +158,15 @@ class NoiseLikelihood:
             model = stepped(timing.model, about.names, mean)
             timing = replace(timing, model=model, shape_bias=frozen(about.shape_bias(mean)))
             record(timing)
-        set_errors(timing.model, about.names, mixture_errors(steps - mean, errors))
+        quoted = mixture_errors(steps - mean, errors)
+        set_errors(timing.model, about.names, quoted)
+        ratios = np.sqrt(np.mean(errors**2 + (steps - mean) ** 2, axis=0)) / quoted
+        pairs = zip(about.names, ratios, strict=False)
+        if long := [f"{p} ({x:.0f})" for p, x in pairs if x > _LONG_TAIL and p != "Offset"]:
+            return timing.noting(
+                f"noise that is allowed but not detected could move {listed(long)} by many "
+                "errors; in brackets are their standard deviations over their errors"
+            )
         return timing
 
     def enterprise_dict(self, values: Any) -> dict[str, float]:

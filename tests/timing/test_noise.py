@@ -98,7 +98,9 @@ def test_marginalising_gives_the_mean_and_width_of_the_mixture(likelihood):
         moved = float(final.model[name].value - start.model[name].value)
         assert abs(moved - steps.mean()) < 1e-3 * error
     assert final.model.DM.uncertainty_value > 5 * solved[1][1]["DM"]
-    assert final.model.TNDMAMP.value == -14.5
+    assert final.model.TNDMAMP.value == -14.5 and "many errors" not in str(final.notes)
+    rare = likelihood.marginalise(replace(posterior, samples=samples[[0] * 19 + [2]]))
+    assert "many errors" in rare.notes[-1] and " DM (" in rare.notes[-1]
 
 
 def test_the_residuals_split_into_their_parts(likelihood, campaign):

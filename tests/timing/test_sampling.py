@@ -18,7 +18,7 @@ def white(campaign):
 def test_priors_and_evidence_against_a_grid(white):
     priors = {"efac": stats.norm(3, 0.25), "log10_equad": (-9, -8.99), "dmefac": (1, 10)}
     with pytest.warns(MlanWarning):
-        posterior = sample_noise(white, priors=priors, live_points=60)
+        posterior = sample_noise(white, priors=priors, live_points=200)
     assert "dmefac presses against the upper edge" in str(posterior.warnings)
     efacs, dmefacs = np.linspace(2, 4.5, 26), np.arange(1.025, 10, 0.05)
     grid = np.array([[white([e, -9, d]) for d in dmefacs] for e in efacs])
