@@ -38,10 +38,9 @@ class BandFit:
     def model(self) -> Array:
         """The fitted right-hand side of eq. 4 without its noise, shape (nchan, nbin)."""
         p, used = self.portrait, self.used
-        shapes, known = self.template(p.freqs, p.nbin, p.period)[used], self.template.scattering
+        shapes = self.template(p.freqs, p.nbin, p.period)[used]
         if self.taus[used].any():
-            held = known.at(p.freqs[used]) / p.period if known else 0.0
-            shapes = scatter(shapes, self.taus[used], held)
+            shapes = scatter(shapes, self.taus[used], self.template.taus(p.freqs[used], p.period))
         pulses = self.amplitudes[used, None] * rotate(shapes, self.phases[used])
         model = np.full(p.data.shape, np.nan)
         model[used] = pulses + np.mean(p.data[used] - pulses, axis=1, keepdims=True)

@@ -91,9 +91,9 @@ def stack(portraits: Iterable[Portrait], template: Template, reference: Referenc
         aligned = harmonics(resample(portrait.data[used], nbin))
         aligned *= phasors(fit.phases[used] - drift, len(omega))
         kernel = np.ones((len(nu), 1))
-        if measurement.scattering and template.scattering:
+        if measurement.scattering:
             times[index] = measurement.scattering.time
-            held = template.scattering.at(nu) / portrait.period
+            held = template.taus(nu, portrait.period)
             kernel = (1 + np.outer(held, omega)) / (1 + np.outer(fit.taus[used], omega))
         # At equal noise per bin, fewer bins hold less information.
         gain = fit.amplitudes[used] / fit.noise[used] ** 2 * portrait.nbin / nbin

@@ -85,8 +85,7 @@ def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:
     notes = _coverage(portrait.freqs, template, alive, covered, used)
     if not used.all():
         cross, power = np.asfortranarray(cross[used]), np.asfortranarray(power[used])
-    known = template.scattering
-    held = known.at(portrait.freqs[used]) / portrait.period if known else None
+    held = template.taus(portrait.freqs[used], portrait.period) if template.scattering else None
     spectra = Spectra(cross, power, u[used], top[used], portrait.nbin, held)
     return Band(portrait, template, used, spectra, notes)
 

@@ -32,14 +32,14 @@ def aligned_harmonics(band: BandFit, nharm: int) -> tuple[Array, Array]:
     Each has shape (channels used, nharm), is divided by the number of bins, and counts phase
     from the edge of bin 0, so that portraits with any number of bins compare.
     """
-    p, used, known = band.portrait, band.used, band.template.scattering
+    p, used = band.portrait, band.used
     freqs, (pulse, data) = p.freqs[used], np.zeros((2, used.sum(), nharm), complex)
     conjugate = band.template.prepared(p.freqs, p.nbin, p.period).conjugate[used, :nharm]
     pulse[:, : conjugate.shape[1]] = conjugate.conj()
     data[:, : p.nbin // 2] = harmonics(p.data[used])[:, :nharm]
     omega = 2j * np.pi * np.arange(1, nharm + 1)
     if band.taus[used].any():
-        held = known.at(freqs) / p.period if known else 0.0
+        held = band.template.taus(freqs, p.period)
         pulse *= (1 + np.outer(held, omega)) / (1 + np.outer(band.taus[used], omega))
     residuals = data * phasors(band.phases[used], nharm) - band.amplitudes[used, None] * pulse
     scale = _edge_scale(p.nbin, nharm)

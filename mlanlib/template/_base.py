@@ -132,6 +132,10 @@ class Template(ABC):
         heights = means - profiles[:, off_pulse(profiles.sum(axis=0))].mean(axis=1)
         return heights if np.abs(means).sum() < _NO_MEAN * heights.sum() else means
 
+    def taus(self, freqs: Array, period: float) -> Array:
+        """Turns of scattering that it is known to hold at ``freqs`` MHz; ``period`` is in s."""
+        return self.scattering.at(freqs) / period if self.scattering else np.zeros(len(freqs))
+
     def with_scattering(
         self, time: float, ref_freq: float, index: float = -4.0, *, varies: bool = False
     ) -> Self:

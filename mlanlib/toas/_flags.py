@@ -84,8 +84,7 @@ def fluxes(fit: BandFit) -> Array:
     )
     profiles, means = profiles[used], means[used]
     if fit.taus[used].any():  # scattering keeps the mean, and makes the amplitude less certain
-        held = template.scattering.at(p.freqs[used]) / p.period if template.scattering else 0.0
-        profiles = scatter(profiles, fit.taus[used], held)
+        profiles = scatter(profiles, fit.taus[used], template.taus(p.freqs[used], p.period))
     errors = fit.noise[used] / (profiles.std(axis=1) * p.nbin**0.5)
     return np.array([p.freqs[used], fit.amplitudes[used] * means, errors * np.abs(means)])
 
