@@ -37,4 +37,6 @@ sphinx:
     nb_code_prompt_show: Show the code
     nb_code_prompt_hide: Hide the code
     napoleon_numpy_docstring: false
+    # The IPython lexer stumbles on a shell line that is continued, and then recovers.
+    suppress_warnings: [myst.domains, misc.highlighting_failure]
     toc_object_entries_show_parents: hide
