@@ -41,6 +41,8 @@ def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
 
 def as_number(value: Any, name: str, unit: str | None = None, positive: bool = False) -> float:
     """One finite number."""
+    if type(value) is float and (0 if positive else -np.inf) < value < np.inf:
+        return value  # the usual case, which a fit meets several times
     number = as_floats(value, name, unit)
     if number.ndim or not np.isfinite(number) or (positive and number <= 0):
         kind = "positive" if positive else "finite"

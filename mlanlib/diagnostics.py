@@ -15,7 +15,7 @@ def significance(snrs: Array) -> float:
     ``snrs`` (nchan,) are signed, and in order of frequency. Unlike the root of their summed
     squares, this stays near 4 for pure noise however many channels there are.
     """
-    total = np.append(0, np.cumsum(snrs))
+    total = np.concatenate([[0], np.cumsum(snrs)])
     widths = [2**i for i in range(len(snrs).bit_length())] + [len(snrs)]
     return float(max((total[n:] - total[:-n]).max() / n**0.5 for n in widths))
 

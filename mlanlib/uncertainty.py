@@ -51,7 +51,7 @@ def robust_covariance(
     *,
     harmonics: tuple[Array, Array] | None = None,
     chance: float = 0.1,
-    axes: Array | None = None,
+    tilt: float = 0.0,
 ) -> Array:
     """A covariance that holds for faint channels, coloured noise and misfit, shape (p, p).
 
@@ -70,16 +70,18 @@ def robust_covariance(
             them, errors that the channels share are not counted.
         chance: The p-value of a test for anything shared in the residuals. The smaller it is,
             the more readily the sum over harmonics is believed.
-        axes: Rows are the combinations of parameters whose errors will be quoted, (p, p).
+        tilt: The first parameter will be quoted less this times the second, as a phase is
+            at another frequency.
     """
-    axes = np.eye(gradients.shape[1]) if axes is None else axes
+    axes, back = np.eye(gradients.shape[1]), np.eye(gradients.shape[1])
+    axes[0, 1:2], back[0, 1:2] = -tilt, tilt
     bread, inverse = axes @ hessian_covariance(hessians), hessian_covariance(-information)
     channels = _Groups.of(gradients, information, bread, inverse)
 
     # The cells: white noise, as far as the timing harmonics do not show another level.
     shares = channels.shares.sum(axis=1) * white
     shares /= shares.sum()
-    absorbed = min(np.mean(shares / dof @ channels.leverages), _ALL)
+    absorbed = min((shares / dof @ channels.leverages).sum() / len(axes), _ALL)
     noise = 2 * shares**2 @ (1 / dof) / (1 - absorbed)
     colour = shares @ (coloured / white) / (1 - absorbed)
     measured = coloured / (1 - absorbed) * (1 + noise)  # 1 + noise as in Student's t
@@ -89,7 +91,7 @@ def robust_covariance(
     gains = 1 + channels.excess(cells.diagonal())
     if harmonics is not None:
         gains += _Groups.of(*harmonics, bread, inverse).excess(cells.diagonal(), 10 * chance)
-    back = np.linalg.inv(axes) * np.sqrt(gains)
+    back *= np.sqrt(gains)
     return back @ cells @ back.T
 
 

@@ -150,8 +150,8 @@ _HARMFUL = 2  # a slighter change is still reported if it multiplies a variance 
 
 def _shape(fit: Evidence) -> str | None:
     chance, size = fit.peak.shape_change
-    harmful = np.any(fit.peak.robust.diagonal() > _HARMFUL * fit.peak.hessian.diagonal())
-    if chance > _SHAPE_P or (size < _SLIGHT and not harmful):
+    harmful = fit.peak.robust.diagonal() > _HARMFUL * fit.peak.hessian.diagonal()
+    if chance > _SHAPE_P or (size < _SLIGHT and not harmful.any()):
         return None
     return f"the pulse's shape differs from the template's by about {100 * size:.2g}%"
 
@@ -160,7 +160,7 @@ _NO_NOISE = 1e-9  # of a channel's power; even 16-bit rounding leaves more than 
 
 
 def _noiseless(fit: Evidence) -> str | None:
-    if np.median(fit.peak.left / fit.likelihood.u) < _NO_NOISE:
+    if 2 * np.count_nonzero(fit.peak.left < _NO_NOISE * fit.likelihood.u) > len(fit.peak.left):
         return "the data equal the template and hold no noise: the errors mean nothing"
     return None
 

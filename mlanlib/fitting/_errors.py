@@ -41,21 +41,22 @@ class Peak:
         # Coloured noise must not pass for a pulse. A poor template looks the same, and few
         # channels could not outweigh that, so for them the allowance is limited.
         white = self.left / harmonics
-        noise = np.clip(for_amplitude, white, 4 * len(white) * white)
+        noise = np.minimum(np.maximum(for_amplitude, white), 4 * len(white) * white)
         snrs = np.copysign(np.sqrt(2 * self.plain.explained / noise), self.plain.amplitudes)
         self.significance = significance(snrs[np.argsort(likelihood.freqs)])
 
+        if any(band.spectra is not seen for band, seen in zip(bands, self.spectra, strict=True)):
+            unweighted = [band.spectra.aligned(x) for band, x in zip(bands, phases, strict=True)]
+        else:
+            unweighted = aligned
         taus = [likelihood.split(likelihood.taus(top.params))] if len(top.params) > 2 else []
-        self.residuals = list(map(Residuals.of, bands, phases, *taus))
+        self.residuals = list(map(Residuals.of, bands, unweighted, *taus))
         self.shape_change = min(left.shape_change() for left in self.residuals)
 
-        block: Any = (..., *np.ix_(self.free, self.free))
+        block: Any = (..., *np.ix_(self.free, self.free)) if fix_dm else ...
         hessians = top.hessians[block]
         self.hessian, self.robust = np.zeros((2, len(top.params), len(top.params)))
         self.hessian[block] = uncertainty.hessian_covariance(hessians)
-        axes = np.eye(len(self.free))
-        if not fix_dm:  # the phase that will be quoted is the one independent of the DM
-            axes[0, 1] = -self.hessian[0, 1] / self.hessian[1, 1]
         gradients, information = _by_harmonic(likelihood, top, self.spectra, aligned)
         self.robust[block] = uncertainty.robust_covariance(
             hessians,
@@ -66,7 +67,8 @@ class Peak:
             dof,
             harmonics=(gradients[:, self.free], information[block]),
             chance=self.shape_change[0],
-            axes=axes,
+            # The phase that will be quoted is the one independent of the DM.
+            tilt=0.0 if fix_dm else self.hessian[0, 1] / self.hessian[1, 1],
         )
 
     @property
@@ -116,6 +118,10 @@ def _by_harmonic(
             gradients[:n] += score.T @ weighted
             for j, other in enumerate(slopes):
                 products = (weighted[:, :, None] * levers[:, j, None]).reshape(-1, p * p)
-                metric = band.power * (slopes[i].conj() * other).real
-                information[:n] += (metric.T @ products).reshape(n, p, p)
+                overlap = (slopes[i].conj() * other).real
+                if overlap.ndim == 1:  # the same in every channel, so it can wait for the sum
+                    sums = overlap[:, None] * (band.power.T @ products)
+                else:
+                    sums = (band.power * overlap).T @ products
+                information[:n] += sums.reshape(n, p, p)
     return gradients, information

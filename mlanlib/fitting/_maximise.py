@@ -1,6 +1,6 @@
 """Step 3, finding the highest maximum of a likelihood: search, then Newton's method."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -110,14 +110,14 @@ def _mirrored(likelihood: Likelihood, top: Evaluation, free: list[int]) -> Evalu
 
 def is_upright(top: Evaluation) -> bool:
     """The likelihood is blind to the amplitudes' sign; a pulsar is not."""
-    return bool(np.sum(np.sign(top.amplitudes) * top.weights * top.explained) > 0)
+    return bool(np.sign(top.amplitudes) * top.weights @ top.explained > 0)
 
 
 def refine(
     likelihood: Likelihood, start: Array, free: list[int], tolerance: float = _TOLERANCE
 ) -> Evaluation | None:
     """Newton's method in the ``free`` parameters; None if it finds no maximum."""
-    block = np.ix_(free, free)
+    block: Any = np.ix_(free, free) if len(free) < len(start) else ...
     here = likelihood.evaluate(start)
     for _ in range(_MAX_STEPS):
         gradient = here.gradients.sum(axis=0)[free]

@@ -103,8 +103,8 @@ def _coverage(
             f"({freqs.min():.1f}-{freqs.max():.1f} MHz); give a template for this band"
         )
     notes = []
-    if lost := np.sum(alive & ~covered):
+    if lost := np.count_nonzero(alive & ~covered):
         notes.append(Doubt("uncovered", f"dropped {lost} channels that {extent} does not cover"))
-    if beyond := np.sum(used & ((freqs < low) | (freqs > high))):
+    if beyond := np.count_nonzero(used & ((freqs < low) | (freqs > high))):
         notes.append(Doubt("extrapolated", f"extrapolated {extent} to {beyond} channels"))
     return notes

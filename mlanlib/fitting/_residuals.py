@@ -27,17 +27,16 @@ class Residuals(NamedTuple):
     """Each channel's turns per unit DM."""
 
     @classmethod
-    def of(cls, band: Band, phases: Array, taus: Array | None = None) -> "Residuals":
-        """At the channels' ``phases`` and, if they were fitted, scattering times."""
+    def of(cls, band: Band, aligned: Array, taus: Array | None = None) -> "Residuals":
+        """From `Spectra.aligned` at the maximum and, if they were fitted, scattering times."""
         p, spectra = band.portrait, band.spectra
         shares = np.cumsum((1 / spectra.v) @ spectra.power)
         n = min(int(np.searchsorted(shares, (1 - _TAIL) * shares[-1])) + 1, _HARMONICS)
         conjugate = band.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :n]
         conjugate = conjugate if band.used.all() else conjugate[band.used]
         # The data's harmonics, from their products with the template's.
-        data, shape = phasors(phases, n), conjugate.conj()
-        data *= spectra.cross[:, :n]
-        data *= shape
+        shape = conjugate.conj()
+        data = aligned[:, :n] * shape
         data *= 1 / (spectra.power[:, :n] + 1e-300)
         if taus is not None:
             held = 0 if spectra.held is None else np.outer(spectra.held, spectra.omega[:n])
@@ -54,12 +53,12 @@ class Residuals(NamedTuple):
 
         Each harmonic's noise comes from how the channels differ, so it may have any colour.
         """
-        (nchan, nharm), norm = self.model.shape, np.linalg.norm(self.snrs)
+        (nchan, nharm), norm = self.model.shape, (self.snrs @ self.snrs) ** 0.5
         if nchan < 2 or nharm < 2:
             return 1.0, 0.0
         level = self.snrs / norm
         tilt = level * (self.slopes - level**2 @ self.slopes)
-        rows = np.array([level, tilt / (np.linalg.norm(tilt) + 1e-300)][: nchan - 1])
+        rows = np.array([level, tilt / ((tilt @ tilt) ** 0.5 + 1e-300)][: nchan - 1])
         pulse, sums, dof = level @ self.model, rows @ self.residuals, nchan - len(rows)
         power = np.abs(pulse) ** 2
         weights = power / (power + _STRONG * power.max())

@@ -22,7 +22,7 @@ def describe(
     covariance = peak.robust if options.errors == "robust" else peak.hessian
     # The frequency that the phase alone is most sensitive to: eq. C6.
     curvatures = top.hessians[:, 0, 0] if len(peak.free) == 2 else top.information[:, 0, 0]
-    x = np.average(likelihood.freqs**-2.0, weights=curvatures)
+    x = curvatures @ likelihood.freqs**-2.0 / curvatures.sum()
     natural = float(x**-0.5) if x > 0 else pivot
     ref_freq = options.ref_freq
     if ref_freq is None and not options.fix_dm:
@@ -50,7 +50,7 @@ def describe(
         period=period,
         covariance=frozen(covariance),
         snr=float(np.sqrt(2 * weights @ explained)),
-        gof=float(2 * weights @ peak.left / (np.sum(nbin - 1) - len(peak.free))),
+        gof=float(2 * weights @ peak.left / ((nbin - 1).sum() - len(peak.free))),
         significance=peak.significance,
         error_ratio=float(np.sqrt(np.max(robust / hessian))),
         log_likelihood=top.value,
@@ -90,7 +90,7 @@ def _band_fits(bands: list[Band], likelihood: Likelihood, top: Evaluation) -> tu
     phases = wrap(likelihood.phases(top.params))
     taus = likelihood.taus(top.params) if len(top.params) > 2 else np.zeros_like(phases)
     noise = (top.weights * likelihood.nbin) ** -0.5
-    table = np.column_stack([top.amplitudes, noise, phases, taus])
+    table = np.array([top.amplitudes, noise, phases, taus]).T
     fits = []
     for band, rows in zip(bands, likelihood.split(table), strict=True):
         columns = np.full((4, len(band.used)), np.nan)

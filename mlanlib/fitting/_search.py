@@ -177,7 +177,7 @@ def _peaks(scores: Array) -> list[tuple[float, float]]:
     rows, columns = np.nonzero(scores >= _RIVAL_SCORE * scores.max())
     near = np.arange(-1, 2)
     patches = scores[
-        np.clip(rows[:, None, None] + near[:, None], 0, nrow - 1),
+        np.minimum(np.maximum(rows[:, None, None] + near[:, None], 0), nrow - 1),
         (columns[:, None, None] + near) % ncol,
     ]
     heights = patches[:, 1, 1]
