@@ -34,6 +34,7 @@ sphinx:
     html_static_path: [book/_static]
     html_css_files: [book.css]
     myst_heading_anchors: 3
+    nb_merge_streams: true
     nb_code_prompt_show: Show the code
     nb_code_prompt_hide: Hide the code
     napoleon_numpy_docstring: false

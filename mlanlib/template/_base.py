@@ -146,7 +146,10 @@ class Template(ABC):
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array: ...
 
     def prepared(self, freqs: Array, nbin: int, period: float) -> "Prepared":
-        """Its harmonics on a portrait's grid, as the fit uses them."""
+        """Its harmonics on a portrait's grid, as the fit uses them.
+
+        :meta private:
+        """
         return prepare(self, freqs.tobytes(), nbin, None)
 
 
