@@ -12,6 +12,7 @@ from typing import IO, Any
 
 import numpy as np
 from astropy.io import fits
+from astropy.utils.exceptions import AstropyWarning
 
 from .._arrays import Array
 from ..errors import MlanError
@@ -70,8 +71,7 @@ def quiet() -> Iterator[None]:
 
     The filters are global, and threads that overlapped here would restore each other's.
     """
-    category = fits.verify.AstropyUserWarning
-    with _FILTERS, warnings.catch_warnings(action="ignore", category=category):
+    with _FILTERS, warnings.catch_warnings(action="ignore", category=AstropyWarning):
         yield
 
 
