@@ -43,14 +43,12 @@ class DataSets(Directive):
             sorted(datasets.SOURCES, key=heading), heading
         ):
             items = nodes.bullet_list()
-            for what, alike in groupby(
-                names, lambda name: datasets.SOURCES[name].description
-            ):
-                line = nodes.paragraph("", f"{what}:")
-                for name in alike:
-                    url = datasets.SOURCES[name].url
-                    line += nodes.Text(" ")
-                    line += nodes.reference("", name, refuri=url)
+            for name in names:
+                source = datasets.SOURCES[name]
+                link = nodes.reference("", name, refuri=source.url)
+                line = nodes.paragraph(
+                    "", "", link, nodes.Text(f": {source.description}")
+                )
                 items += nodes.list_item("", line)
             found += [
                 nodes.paragraph("", "", nodes.strong("", credit)),
