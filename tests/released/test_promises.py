@@ -105,7 +105,7 @@ def test_the_stored_archive_and_template_give_the_stored_toa(mlan):
 
 
 def test_the_stored_tim_file_opens(tmp_path):
-    (tmp_path / "p.par").write_text(helpers.PAR)
+    (tmp_path / "p.par").write_text(helpers.PAR + "CLK TT(TAI)\n")  # it needs no clock file
     timing = load_timing(tmp_path / "p.par", FIRST / "toas.tim")
     np.testing.assert_allclose(timing.mjds, [60013.999999954], rtol=0, atol=1e-9)
     np.testing.assert_allclose([*timing.toa_errors, *timing.dm_errors], [2.557e-6, 0.0006696])
