@@ -18,9 +18,14 @@ from ..io._fits import looks_like_fits
 from ..io.psrfits import read_archive_list
 
 
+def printable(text: str) -> str:
+    """With escapes for the control characters, and bytes, that a file's name may hold."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+
+
 def say(message: str) -> None:
     """One line on standard error, whatever a file's name holds."""
-    tqdm.write("".join(c if c.isprintable() else ascii(c)[1:-1] for c in message), sys.stderr)
+    tqdm.write(printable(message), sys.stderr)
 
 
 _MOST_NAMES = 20  # on one line; the report lists every archive

@@ -74,7 +74,6 @@ def _fit_band(start: BandFit, options: FitOptions) -> Channels:
 
 def _weights(spectra: Spectra, q: Array, method: str) -> Array:
     """Each channel's 1 / sigma^2. On whitened spectra the adaptive method's is MLAN's."""
-    method = "mlan" if method == "adaptive" else method
     return channel_terms(method, q, spectra.u, spectra.nbin, spectra.top_variance)[1]
 
 

@@ -23,6 +23,7 @@ from ...batch import Outcome
 from ...doubts import KINDS
 from ...io._files import PathLike, replacing
 from ...io.tim import escape
+from .._common import printable
 from ._rows import Row, columns, fit_of, rows_of, worth_a_look
 from ._series import draw_series, legend
 
@@ -143,15 +144,14 @@ def _missing(outcomes: Sequence[Outcome], rows: list[Row], snr_cut: float) -> li
 
 
 def _template() -> jinja2.Template:
-    def printable(value: Any) -> Any:
-        # A file's name may hold control characters, or bytes that are not text.
+    def finalize(value: Any) -> Any:
         if not isinstance(value, str) or isinstance(value, Markup) or value.isprintable():
             return value
-        return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in value)
+        return printable(value)
 
     environment = jinja2.Environment(
         autoescape=True,
-        finalize=printable,
+        finalize=finalize,
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
