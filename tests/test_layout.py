@@ -11,7 +11,7 @@ import mlanlib
 ROOT = Path(mlanlib.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
-    "_arrays errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive"
+    "_arrays _files errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive"
     " _drift _excess",
     "portrait template measurement observation _pulsar",
     "fitting posterior simulate alignment spline_model smoothing _interference",

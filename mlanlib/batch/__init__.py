@@ -11,8 +11,8 @@ from concurrent.futures import Executor, Future
 from typing import Any
 
 from .._arrays import as_number
+from .._files import PathLike
 from ..errors import MlanError
-from ..io._files import PathLike
 from ..io.tim import TOA
 from ..template import Template, Templates
 from ._job import Job, Outcome

@@ -12,8 +12,8 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._files import PathLike, decode, head, replacing
 from ..errors import MlanError, naming
-from ..io._files import PathLike, decode, head, replacing
 from ..io._fits import looks_like_fits
 from ..io.psrfits import read_archive_list
 

@@ -6,8 +6,8 @@ from pathlib import Path
 from typing import Any
 
 from .. import Epoch, Observation, measure_toa, read_archive, write_archive, write_tim
+from .._files import check_output
 from ..dispersion import channel_phases, wrap
-from ..io._files import check_output
 from ..simulate import paper_example, paper_template
 from ._common import drawing, make_folder
 

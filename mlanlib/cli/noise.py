@@ -6,8 +6,8 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from .._files import check_output, replacing
 from ..errors import MlanError
-from ..io._files import check_output, replacing
 from ._common import add_manners, count, drawing, make_folder, positive, say
 
 if TYPE_CHECKING:

@@ -11,10 +11,10 @@ import numpy as np
 from tqdm import tqdm
 
 from .. import MlanError, Portrait, write_template
+from .._files import check_output
 from .._pulsar import Pulsar, same_pulsar
 from ..alignment import Alignment, align
 from ..errors import CalibratorError, NoDetectionError
-from ..io._files import check_output
 from ..io.psrfits import Archive
 from ._common import (
     add_archives,

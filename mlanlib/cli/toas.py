@@ -14,10 +14,10 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .. import TOA, MlanError, Template, read_template, write_tim
+from .._files import check_output
 from ..batch import Outcome, run_batch
 from ..batch._options import BatchOptions
 from ..errors import naming
-from ..io._files import check_output
 from ..io.tim import escape, ready_to_append, repeated
 from ..likelihood import METHODS
 from ._common import (

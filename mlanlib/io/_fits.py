@@ -15,8 +15,8 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from .._arrays import Array
+from .._files import PathLike, head
 from ..errors import MlanError
-from ._files import PathLike, head
 
 MAX_CELL = 2**27  # samples in one subintegration
 MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the temporary folder

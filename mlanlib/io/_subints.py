@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array, as_freqs
+from .._files import PathLike
 from ..dispersion import channel_phases
 from ..errors import CalibratorError, MlanError
 from ._ephemeris import read_ephemeris, read_position
-from ._files import PathLike
 from ._fits import MAX_CELL, Table, damage, last_row, number, open_fits, quiet, text
 from .sites import site_of_backend
 

@@ -12,11 +12,11 @@ from scipy import fft
 
 from .._arrays import Array, varies
 from .._drift import Stack
+from .._files import PathLike, read_lines
 from ..dispersion import channel_phases, phasors
 from ..errors import MlanError, naming
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
-from ._files import PathLike, read_lines
 from ._fits import damage, number, quiet, text
 from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock

@@ -8,10 +8,10 @@ import numpy as np
 from astropy.io import fits
 
 from .._arrays import Array
+from .._files import PathLike, replacing
 from ..dispersion import rotate
 from ..errors import MlanError
 from ..observation import Observation
-from ._files import PathLike, replacing
 from .predictor import Polyco
 from .sites import tempo_code
 from .tim import escape

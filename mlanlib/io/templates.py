@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_number
+from .._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
 from ..errors import MlanError, MlanWarning, naming
 from ..smoothing import smoothed
 from ..template import (
@@ -19,7 +20,6 @@ from ..template import (
     TemplateScattering,
     TemplateShapes,
 )
-from ._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
 from ._fits import looks_like_fits
 from ._spl import format_spl, lost_in_spl, parse_spl
 from .psrfits import read_profiles

@@ -7,11 +7,11 @@ from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from urllib.parse import quote
 
+from .._files import PathLike, check_output, decode, locked, read_bytes, replacing
 from ..doubts import kinds_of
 from ..errors import MlanError, naming
 from ..measurement import Measurement
 from ..observation import Epoch
-from ._files import PathLike, check_output, decode, locked, read_bytes, replacing
 
 __all__ = ["TOA", "write_tim"]
 

@@ -12,8 +12,8 @@ from pint.models import get_model
 from pint.models.noise_model import NoiseComponent
 from pint.observatory import bipm_default
 
+from .._files import PathLike, read_lines
 from ..errors import MlanError, naming
-from ..io._files import PathLike, read_lines
 from ._pint import quietly
 
 PROCESSES = {"red": ("TNRED", "PLRedNoise"), "dm": ("TNDM", "PLDMNoise")}

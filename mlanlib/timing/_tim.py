@@ -8,8 +8,8 @@ from pathlib import Path
 from pint.observatory import Observatory, get_observatory
 from pint.toa import toa_commands
 
+from .._files import PathLike, read_lines
 from ..errors import MlanError
-from ..io._files import PathLike, read_lines
 
 _TOA = re.compile(r"(\S+)\s+[\d.+\-eE]+\s+\d{5}(\.\d*)?\s+[\d.+\-eE]+\s+\S+")
 _FLAG = re.compile(r"-[A-Za-z_]")

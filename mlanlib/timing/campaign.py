@@ -15,9 +15,9 @@ from pint.toa import get_TOAs
 from scipy import fft
 
 from .._arrays import Array, as_floats, as_freqs
+from .._files import PathLike
 from ..dispersion import DM_CONSTANT, channel_phases, rotate, wrap
 from ..errors import MlanError
-from ..io._files import PathLike
 from ..io.psrfits_writer import write_archive
 from ..io.sites import site_name
 from ..io.tim import TOA

@@ -15,8 +15,8 @@ from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
 from .._arrays import Array, frozen
+from .._files import PathLike, read_npz, replacing
 from ..errors import MlanError, MlanWarning, naming
-from ..io._files import PathLike, read_npz, replacing
 from ._prior import Prior
 from .noise import NoiseLikelihood
 

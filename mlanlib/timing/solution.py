@@ -15,8 +15,8 @@ from pint.exceptions import UnknownParameter
 from pint.toa import get_TOAs
 
 from .._arrays import Array, frozen
+from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
-from ..io._files import PathLike
 from ..io.tim import TOA
 from . import _fitter
 from ._fitter import Linearised, Noise

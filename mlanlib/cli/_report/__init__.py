@@ -19,9 +19,9 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 
 from ... import TOA, __version__, plot
+from ..._files import PathLike, replacing
 from ...batch import Outcome
 from ...doubts import KINDS
-from ...io._files import PathLike, replacing
 from ...io.tim import escape
 from .._common import printable
 from ._rows import Row, columns, fit_of, rows_of, worth_a_look

@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from ..errors import MlanError, naming
+from .errors import MlanError, naming
 
 PathLike = str | os.PathLike[str]
 
