@@ -6,8 +6,8 @@ import os
 import secrets
 import shutil
 import zipfile
-from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -52,14 +52,14 @@ def decode(content: bytes) -> str | None:
     return None if "\0" in text else text
 
 
-def read_lines(path: PathLike) -> list[tuple[int, str]]:
-    """Numbered, stripped lines, without blank ones and those that start with #."""
+def read_lines(path: PathLike, comments: bool = False) -> list[tuple[int, str]]:
+    """Numbered, stripped lines that are not blank. Those that start with # are ``comments``."""
     text = decode(read_bytes(path))
     if text is None:
         raise MlanError(f"{path}: is not text; save it as UTF-8")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
     stripped = (line.strip().strip("\ufeff\x1a").strip() for line in lines)
-    return [(i, line) for i, line in enumerate(stripped, 1) if line and line[0] != "#"]
+    return [(i, x) for i, x in enumerate(stripped, 1) if x and (comments or x[0] != "#")]
 
 
 @contextmanager
@@ -98,19 +98,30 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
 
 
 @contextmanager
-def locked(path: PathLike) -> Iterator[None]:
-    """Make other runs wait to change ``path``, where the system has locks.
+def appending(path: PathLike) -> Iterator[Callable[[bytes], None]]:
+    """A function that adds bytes to the end of a file, wholly or not at all.
 
-    The lock is on its folder, since the file itself is about to be replaced.
+    The file stays the same one, with its owner and links. Other runs wait where the system has
+    locks. Where it has none, each adds its bytes in one write, so none replaces another's.
     """
-    with ExitStack() as stack:
+
+    def add(content: bytes) -> None:
+        size = file.seek(0, os.SEEK_END)
+        try:
+            if file.write(content) < len(content):
+                raise MlanError("there is no room to add to it; free some space")
+            os.fsync(file.fileno())
+        except BaseException:
+            file.truncate(size)
+            raise
+
+    check_output(path, overwrite=True)
+    with naming(path), open(path, "ab", buffering=0) as file:
         with suppress(ImportError, OSError):
             import fcntl
 
-            folder = os.open(Path(path).resolve().parent, os.O_RDONLY)
-            stack.callback(os.close, folder)
-            fcntl.flock(folder, fcntl.LOCK_EX)
-        yield
+            fcntl.flock(file, fcntl.LOCK_EX)
+        yield add
 
 
 @contextmanager

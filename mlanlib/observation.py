@@ -119,6 +119,10 @@ class Observation:
     """Its row in that file, or the first of those averaged."""
     warnings: tuple[str, ...] = ()
     """Reasons to doubt any TOA from it, such as a pulse that drifted while it was averaged."""
+    bandwidth: float = 0.0
+    """MHz, as the header states it; 0 if unknown."""
+    recorded_nchan: int = 0
+    """The number of channels before any were averaged; 0 if unknown."""
 
     def turns_until(self, other: "Observation") -> float:
         """How far the pulsar turns, less whole turns, from this bin 0 to that of ``other``."""

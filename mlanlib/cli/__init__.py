@@ -4,6 +4,7 @@ import argparse
 import sys
 import warnings
 from collections.abc import Sequence
+from pathlib import Path
 
 from threadpoolctl import threadpool_limits
 
@@ -12,6 +13,21 @@ from . import demo, noise, template, toas
 from ._common import say
 
 _COMMANDS = {"demo": demo, "toas": toas, "template": template, "noise": noise}
+
+
+def spelt_out(command: str, word: str) -> str:
+    """The option that ``word`` abbreviated in the first release that understood it, or ``word``.
+
+    So an abbreviation keeps its meaning when options that start alike are added.
+    """
+    start, equals, value = word.partition("=")
+    for line in Path(__file__).with_name("released.txt").read_text("utf-8").splitlines():
+        owner, *options = line.split()
+        matches = [option for option in options if option.startswith(start)]
+        meanings = {option.lower().replace("_", "-") for option in matches}
+        if owner == command and start.startswith("--") and len(meanings) == 1:
+            return matches[0] + equals + value
+    return word
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -25,14 +41,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_arguments(sub)
     if not words or words[0] not in _COMMANDS:
         parser.parse_args(words or ["--help"])  # prints help or an error, and exits
-    args = subparsers.choices[words[0]].parse_intermixed_args(words[1:])
+    command, *rest = words
+    end = rest.index("--") if "--" in rest else len(rest)  # what follows -- is no option
+    spelt = [spelt_out(command, word) for word in rest[:end]] + rest[end:]
+    args = subparsers.choices[command].parse_intermixed_args(spelt)
     args.words = words
     try:
         # One BLAS thread is faster at these sizes, and rounds as the workers of --jobs do.
         with warnings.catch_warnings(), threadpool_limits(1):
             warnings.simplefilter("always", MlanWarning)
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
-            return _COMMANDS[words[0]].run(args)
+            return _COMMANDS[command].run(args)
     except (MlanError, OSError) as error:
         say(f"error: {error}")
         return 1

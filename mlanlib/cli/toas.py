@@ -18,7 +18,7 @@ from .._files import check_output
 from ..batch import Outcome, run_batch
 from ..batch._options import BatchOptions
 from ..errors import naming
-from ..io.tim import escape, ready_to_append, repeated
+from ..io.tim import escape, ready_to_append, repeated, warn_of_limits
 from ..likelihood import METHODS
 from ._common import (
     add_archives,
@@ -114,6 +114,7 @@ def run(args: argparse.Namespace) -> int:
         write_tim(args.outfile, summary.toas, overwrite=args.overwrite, append=args.append)
     elif summary.toas:
         print("FORMAT 1", *summary.toas, sep="\n")
+        warn_of_limits(map(str, summary.toas))
     summary.problems()
     if not args.quiet:
         verb = "appended" if args.append else "written"

@@ -30,6 +30,7 @@ class Subints:
             ephemeris = read_ephemeris(self.hdus)
             self._read_dispersion(primary, header, history, ephemeris)
             backend = text(primary, "BACKEND")
+            original = self.hdus["HISTORY"].data[0] if history else {}
             self.labels: dict[str, Any] = {
                 "source": text(primary, "SRC_NAME"),
                 "telescope": site_of_backend(text(primary, "TELESCOP"), backend),
@@ -38,6 +39,8 @@ class Subints:
                 "backend_delay": number(primary, "BE_DELAY"),
                 "position": read_position(primary, ephemeris),
                 "name": str(path),
+                "bandwidth": self.channel_width * self.nchan or abs(number(primary, "OBSBW")),
+                "recorded_nchan": int(number(original, "NCHAN") or self.nchan),
             }
 
     def channels(self, row: int) -> tuple[Array, Array]:

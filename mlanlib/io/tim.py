@@ -3,13 +3,16 @@
 import math
 import os
 import re
-from collections.abc import Iterable, Mapping
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
+from pathlib import Path
 from urllib.parse import quote
 
-from .._files import PathLike, check_output, decode, locked, read_bytes, replacing
+from .._files import PathLike, appending, read_bytes, read_lines, replacing
 from ..doubts import kinds_of
-from ..errors import MlanError, naming
+from ..errors import MlanError, MlanWarning, naming
 from ..measurement import Measurement
 from ..observation import Epoch
 
@@ -21,19 +24,15 @@ _NOT_A_NAME = re.compile(
     "INFO|JUMP|MODE|NOSKIP|PHA[12S]|SEARCH|SIGMA|SIM|SKIP|T2E|TIME|TRACK|ZAWGT",
     re.IGNORECASE,
 )
+TOA_LINE = re.compile(r"\S+\s+[\d.+\-eE]+\s+\d{5}(\.\d*)?\s+[\d.+\-eE]+\s+\S+")
+"""How the line of a TOA starts: name, frequency, MJD, error and site."""
 _SITES = {"geocenter": "coe", "barycenter": "@"}  # tempo2 knows these by no other names
-_RESERVED = {
-    "error",
-    "freq",
-    "scale",
-    "mjd",
-    "flags",
-    "obs",
-    "name",
-    "format",
-    "pp_dm",
-    "pp_dme",
-}
+RESERVED = ("error", "freq", "scale", "mjd", "flags", "obs", "name")
+"""PINT keeps a TOA's own columns under these names, and refuses or obeys such a flag."""
+
+LONGEST_VALUE = 31
+"""The characters of a flag's value that tempo2 has room for."""
+_MOST_FLAGS, _LONGEST_LINE = 39, 999  # its other limits
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,12 +90,7 @@ class TOA:
         words.append(_value(_SITES.get(self.site, self.site)))
         if self.dm is not None and self.dm_err is not None:
             digits = decimals(self.dm_err, 7)
-            words += [
-                "-pp_dm",
-                f"{self.dm:.{digits}f}",
-                "-pp_dme",
-                f"{self.dm_err:.{digits}f}",
-            ]
+            words += ["-pp_dm", f"{self.dm:.{digits}f}", "-pp_dme", f"{self.dm_err:.{digits}f}"]
         return " ".join(words + [f"-{k} {_value(str(v))}" for k, v in self.flags.items()])
 
 
@@ -107,80 +101,145 @@ def write_tim(
 
     With ``append``, the lines follow what the file holds, which is kept byte for byte. A file
     that ends in a state that would hide or alter them, such as an open SKIP, is refused.
+    There is a warning if tempo2 or PINT will not be able to use the file.
     """
-    lines = (f"{toa}\n".encode() for toa in toas)
-    if not append:
-        with replacing(path, overwrite) as temporary, open(temporary, "wb") as file:
-            file.write(b"FORMAT 1\n")
-            file.writelines(lines)
-        return
-    check_output(path, True)
-    added = b"".join(lines)  # first, so that the lock is held only briefly
-    with locked(path), replacing(path, True) as temporary:
-        temporary.write_bytes(ready_to_append(path) + added)
+    text = "".join(f"{toa}\n" for toa in toas)
+    if append:
+        with appending(path) as add:
+            add((ready_to_append(path) + text).encode())
+    else:
+        with replacing(path, overwrite) as temporary:
+            temporary.write_bytes(f"FORMAT 1\n{text}".encode())
+    warn_of_limits(line for _, line in _lines(path, includes=True) if TOA_LINE.match(line))
 
 
-# Commands that act on all later TOAs, with the value that turns each off.
-_NEUTRAL = {"EFAC": 1.0, "EQUAD": 0.0, "EMIN": 0.0, "EMAX": 0.0, "FMIN": 0.0, "FMAX": 0.0}
+def warn_of_limits(lines: Iterable[str]) -> None:
+    """Warn if tempo2 or PINT cannot use a file of these TOA lines."""
+    faults, has_dm = set(), set()
+    for line in lines:
+        flags = re.findall(r"\s(-[A-Za-z_]\S*)\s+(\S+)", line)
+        has_dm.add("-pp_dm" in dict(flags))
+        if len(flags) > _MOST_FLAGS:
+            faults.add(f"tempo2 will refuse a line with over {_MOST_FLAGS} flags")
+        if len(line) > _LONGEST_LINE:
+            faults.add(f"tempo2 will misread a line of over {_LONGEST_LINE} characters")
+        for flag in (flag for flag, value in flags if len(value) > LONGEST_VALUE):
+            faults.add(f"tempo2 will garble {flag}, which has over {LONGEST_VALUE} characters")
+    if len(has_dm) > 1:
+        faults.add("PINT will refuse a wideband fit, since only some of the TOAs have a DM")
+    for fault in sorted(faults):
+        warnings.warn(f"in this tim file, {fault}", MlanWarning, stacklevel=3)
 
 
-def ready_to_append(path: PathLike) -> bytes:
-    """What a tim file holds, completed so that a TOA may follow. It need not exist."""
+# Commands that act on all later TOAs, with the values that turn each off.
+_OFF = {
+    **dict.fromkeys(("EFAC", "GLOBAL_EFAC"), (1.0,)),
+    **dict.fromkeys(("EQUAD", "SIGMA", "TIME", "PHASE"), (0.0,)),
+    **dict.fromkeys(("EMIN", "FMIN", "EFLOOR"), (0.0, -1.0)),
+    **dict.fromkeys(("EMAX", "FMAX"), (math.inf, -1.0)),
+    "ESET": (-1.0,),
+}
+
+
+def ready_to_append(path: PathLike) -> str:
+    """The text that must follow a tim file before a TOA can. The file need not exist."""
     with naming(path):
-        exists = os.path.exists(path)
-        if exists and not os.access(path, os.W_OK):
+        if not os.path.exists(path) or not os.path.getsize(path):
+            return "FORMAT 1\n"
+        if not os.access(path, os.W_OK):
             raise MlanError("is read-only; append to a copy")
-        content = read_bytes(path) if exists and os.path.getsize(path) else b""
-        if b"\0" in content or (text := decode(content)) is None:
+        if b"\0" in (content := read_bytes(path)):
             raise MlanError("is not a tim file in ASCII or UTF-8, so nothing can be appended")
-        lines = [words for line in text.upper().splitlines() if (words := line.split())]
-        lines = [words for words in lines if words[0] not in ("C", "CC") and words[0][0] != "#"]
-        declared = any(words[:2] == ["FORMAT", "1"] for words in lines)
-        if not declared and any(words[0] != "MODE" for words in lines):
+        own, every = list(_lines(path, includes=False)), list(_lines(path, includes=True))
+        starts = {" ".join(line.upper().split()[:2]) for _, line in own}
+        if "FORMAT 1" not in starts and starts - {"MODE 0", "MODE 1"}:
             raise MlanError("is not a tim file with a FORMAT 1 line, so nothing can be appended")
-        if command := _in_force(lines):
+        # tempo2 ends a command with its file. PINT carries it on, and obeys it even under SKIP.
+        if command := _in_force(own, skips=True) or _in_force(every, skips=False):
             raise MlanError(
                 f"ends with {command} in force, which would apply to the new TOAs; undo it there, "
                 "or write another file"
             )
-    ending = b"\n" if content and not content.endswith(b"\n") else b""
-    return content + ending + (b"" if declared else b"FORMAT 1\n")
+    # tempo2 lifts a limit by -1, after which PINT drops every TOA. Both understand inf.
+    limits = {"EMAX", "FMAX"} & {line.upper().split()[0] for _, line in every}
+    needed = ["FORMAT 1"] * ("FORMAT 1" not in starts) + [f"{key} inf" for key in sorted(limits)]
+    return "\n" * (not content.endswith(b"\n")) + "".join(f"{line}\n" for line in needed)
 
 
-def repeated(path: PathLike, toas: Iterable[TOA]) -> int:
-    """How many of ``toas`` are of an archive, subintegration and channel that a tim file has."""
-
-    def data(line: str) -> tuple[str, ...]:
-        return (*line.split()[:1], *re.findall(r"-(?:subint|chan)\s+\d+", line))
-
-    held = set(map(data, ready_to_append(path).decode(errors="replace").splitlines()))
-    return sum(data(str(toa)) in held for toa in toas)
+def included(path: PathLike, line: str) -> Path:
+    """The file that an INCLUDE line of the tim file at ``path`` names."""
+    return Path(path).parent / re.sub(r"^\S+\s+|\s+#.*", "", line)
 
 
-def _in_force(lines: list[list[str]]) -> str | None:
-    """A command that still holds after the last line."""
-    active: dict[str, float] = {}
-    for key, *values in lines:
+def _lines(
+    path: PathLike, includes: bool, parents: tuple[Path, ...] = ()
+) -> Iterator[tuple[str, str]]:
+    """Where each line of a tim file is, and the line; with ``includes``, of included files too."""
+    if Path(path).resolve() in parents:
+        raise MlanError(f"{path}: includes itself")
+    empty = os.path.isfile(path) and not os.path.getsize(path)
+    for number, line in () if empty else read_lines(path):
+        command = line.split()[0].upper()
+        if command not in ("C", "CC"):
+            yield f"line {number} of {Path(path).name}", line
+        if command == "INCLUDE" and includes:
+            yield from _lines(included(path, line), True, (*parents, Path(path).resolve()))
+
+
+def _in_force(lines: list[tuple[str, str]], skips: bool) -> str | None:
+    """A command that still holds after the last of `_lines`, with its place.
+
+    ``skips`` says whether SKIP hides commands as well as TOAs.
+    """
+    active: dict[str, str | None] = {}
+    sums = {"TIME": 0.0, "PHASE": 0.0}  # these add up; the others replace
+    for place, line in lines:
+        (key, *values), command = line.upper().split(), f"{line[:40]} ({place})"
         if key in ("SKIP", "NOSKIP"):
-            active["SKIP"] = key == "SKIP"
-        elif active.get("SKIP"):
+            active["SKIP"] = command if key == "SKIP" else None
+        elif (skips and active.get("SKIP")) or TOA_LINE.match(line):
             continue
         elif key == "END":
-            return key
+            return command
         elif key == "JUMP":
-            active[key] = not active.get(key)
-        elif key in ("TIME", "PHASE", *_NEUTRAL):
+            active[key] = None if active.get(key) else command
+        elif key in _OFF:
             try:
                 value = float(values[0].replace("D", "E"))
             except (IndexError, ValueError):
-                return key
-            active[key] = value - _NEUTRAL[key] if key in _NEUTRAL else active.get(key, 0) + value
-    return next((key for key, value in active.items() if abs(value) > 1e-12), None)
+                return command
+            if key in sums:
+                value = sums[key] = round(sums[key] + value, 12)
+            active[key] = None if value in _OFF[key] else command
+    return next(filter(None, active.values()), None)
+
+
+def data_of(line: str) -> tuple[str, ...]:
+    """The archive, subintegration and channel that a TOA's line was measured from."""
+    return (*line.split()[:1], *re.findall(r"-(?:subint|chan)\s+\d+", line))
+
+
+def repeated(path: PathLike, toas: Iterable[TOA]) -> int:
+    """How many of ``toas`` are of data that a tim file, if it exists, has a TOA of."""
+    lines = _lines(path, includes=True) if os.path.exists(path) else ()
+    held = {data_of(line) for _, line in lines}
+    return sum(data_of(str(toa)) in held for toa in toas)
+
+
+def shortened(value: str) -> str:
+    """A flag's value that tempo2 has room for. A checksum keeps long ones distinct."""
+    if len(_value(value)) <= LONGEST_VALUE:
+        return value
+    checksum = f"~{zlib.crc32(escape(value).encode()):08x}"
+    start = re.sub(r"^-|[^\w.+-]", "_", value.rpartition("/")[-1], flags=re.ASCII)
+    return start[: LONGEST_VALUE - len(checksum)] + checksum
 
 
 def check_flags(flags: Iterable[str]) -> None:
+    """Refuse names of flags that PINT could not read back."""
+    taken = (*RESERVED, "format", "pp_dm", "pp_dme")
     for key in flags:
-        if not re.fullmatch(r"[A-Za-z_][\w-]*", key, re.ASCII) or key.lower() in _RESERVED:
+        if not re.fullmatch(r"[A-Za-z_][\w-]*", key, re.ASCII) or key.lower() in taken:
             raise MlanError(f"{key!r} cannot name a flag: PINT reserves it or cannot read it")
 
 

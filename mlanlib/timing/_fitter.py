@@ -14,20 +14,29 @@ from pint.residuals import WidebandTOAResiduals
 
 from .._arrays import Array
 from ._linear import LinearModel, Solution, independent
-from ._shapes import shape_columns
+from ._shape_bias import shape_columns
 
-_LIMITS = {"SINI": (0, 1), "ECC": (0, 1), "STIGMA": (0, 1)}  # PINT refuses values beyond them
+_LIMITS = {  # the lowest and highest values that are physical; PINT refuses most others
+    **dict.fromkeys(("SINI", "ECC", "STIGMA"), (0, 1)),
+    **dict.fromkeys(("M2", "MTOT", "PX", "A1", "PB", "FB0"), (0, np.inf)),
+    "SHAPMAX": (-np.log(2), np.inf),
+}
 _DONE = 1e-4  # a gain in chi-square: the next step would be a hundredth of an error bar
 _ROUNDING = 0.1  # a gain that the rounding of parameters and phases can hide
 _MAX_STEPS, _MAX_HALVINGS = 30, 8
 
 
+class FreedomNote(str):
+    """A note of which parameters were freed or held. Choosing them anew makes it untrue."""
+
+
 def residuals(model: Any, toas: Any) -> Array:
-    """The TOAs' in seconds, and then the DMs'."""
+    """The residuals of the TOAs in seconds, followed by those of the DMs."""
     return WidebandTOAResiduals(toas, model).calc_wideband_resids()
 
 
 def measured_errors(toas: Any) -> Array:
+    """The errors that the tim file states, in the order and units of `residuals`."""
     return np.array(np.r_[toas.get_errors().to_value("s"), toas.get_dm_errors().value], float)
 
 
@@ -97,11 +106,13 @@ class Linearised:
         return self.without(held).solve(noise).chi2
 
     def shape_bias(self, steps: Array) -> Array:
-        """Shape (2, ntoa)."""
+        """What the pulse shapes' part of ``steps`` adds to TOAs and DMs, shape (2, ntoa)."""
         return (self.design[:, len(self.names) :] @ steps[len(self.names) :]).reshape(2, -1)
 
 
 class Fit(NamedTuple):
+    """The result of `fit`."""
+
     model: Any
     """With new values and uncertainties."""
     about: Linearised
@@ -112,43 +123,58 @@ class Fit(NamedTuple):
 
 def fit(model: Any, toas: Any, shapes: bool) -> Fit:
     """Gauss-Newton steps, each halved until it lowers chi-square."""
-    model, notes = copy.deepcopy(model), []
+    model = copy.deepcopy(model)
     noise, about = Noise.of(model, toas), Linearised.of(model, toas, shapes)
     held = (*about.degenerate, *model.get_params_of_component_type("NoiseComponent"))
     model.free_params = [p for p in model.free_params if p not in held]
-    if about.degenerate:
-        notes.append(f"held {listed(about.degenerate)}: degenerate with other free parameters")
+    note = FreedomNote(f"held {listed(about.degenerate)}: degenerate with other free parameters")
+    notes: list[str] = [note] if about.degenerate else []
     for _ in range(_MAX_STEPS):
-        best = about.solve(noise)
-        stuck = beyond_limits(model, about.names, best.steps)
-        moving = about.without(stuck)
-        step, chi2 = moving.solve(noise) if stuck else best, about.chi2(noise)
+        moving, step, chi2 = about, about.solve(noise), about.chi2(noise)
+        while beyond := beyond_limits(model, moving.names, step.steps):
+            moving = moving.without(beyond)  # holding these may push another past its limit
+            step = moving.solve(noise)
         if (gain := chi2 - step.chi2) < _DONE:
             break
         for halvings in range(1 if gain < _ROUNDING else _MAX_HALVINGS):
             trial = stepped(model, moving.names, step.steps / 2**halvings)
-            if replace(about, residuals=residuals(trial, toas)).chi2(noise) < chi2:
+            if _chi2_of(trial, toas, about, noise) < chi2:
                 model, about = trial, Linearised.of(trial, toas, shapes)
                 break
         else:
             break
-    if stuck:
-        notes.append(f"left {listed(stuck)} short of the best fit, which is not physical")
+    if stuck := listed([p for p in about.names if p not in moving.names]):
+        notes.append(f"left {stuck} short of the best fit, which is not physical: held there")
     set_errors(model, about.names, about.solve(noise).errors)
     bias = moving.shape_bias(step.steps)
     return Fit(model, about, bias, notes, gain < _ROUNDING * max(1, chi2 / len(noise.scales)))
 
 
+def _chi2_of(trial: Any, toas: Any, about: Linearised, noise: Noise) -> float:
+    """Infinite if PINT refuses the model, as it does masses that imply a sine above 1."""
+    try:
+        trial.validate()
+        return replace(about, residuals=residuals(trial, toas)).chi2(noise)
+    except ValueError:
+        return np.inf
+
+
 def beyond_limits(model: Any, names: list[str], steps: Array) -> list[str]:
-    """The parameters that these steps would take out of their physical range."""
-    return [
-        name
-        for name, step in zip(names, steps, strict=False)
-        if name in _LIMITS and not _LIMITS[name][0] <= model[name].value + step < _LIMITS[name][1]
-    ]
+    """The parameters that these steps would take out of their physical range.
+
+    One that is outside it already, as a published parallax may be, is left to move.
+    """
+    beyond = []
+    for name, step in zip(names, steps, strict=False):
+        if limits := _LIMITS.get(name.removesuffix("_2")):  # the suffix of an outer orbit
+            (low, high), value = limits, model[name].value
+            if low <= value <= high and not low <= value + step <= high:
+                beyond.append(name)
+    return beyond
 
 
 def stepped(model: Any, names: list[str], steps: Array) -> Any:
+    """A copy of the model, with the steps added to the named parameters."""
     model = copy.deepcopy(model)
     for name, step in zip(names, steps, strict=False):
         if name != "Offset":
@@ -157,13 +183,14 @@ def stepped(model: Any, names: list[str], steps: Array) -> Any:
 
 
 def set_errors(model: Any, names: list[str], errors: Array) -> None:
+    """Give the named parameters these uncertainties, in place."""
     for name, error in zip(names, errors, strict=False):
         if name != "Offset":
             model[name].uncertainty = error * model[name].units  # a bare angle would be seconds
 
 
 def listed(names: list[str]) -> str:
-    """Names for a note; a par can hold hundreds."""
+    """The first few names and a count of the rest, for a note: a par can hold hundreds."""
     return ", ".join(names[:8]) + (f" and {len(names) - 8} more" if len(names) > 8 else "")
 
 

@@ -6,27 +6,44 @@ import math
 import re
 from collections import Counter
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from typing import Any, NamedTuple
 
+import numpy as np
+from pint.exceptions import UnknownParameter
 from pint.models import get_model
+from pint.models.model_builder import guess_binary_model
 from pint.models.noise_model import NoiseComponent
+from pint.models.timing_model import AllComponents
 from pint.observatory import bipm_default
 
 from .._files import PathLike, read_lines
 from ..errors import MlanError, naming
+from . import _tempo2
 from ._pint import quietly
+from ._tempo2 import DIFFERENCES, TO_PINT, TO_TEMPO2, has
 
-PROCESSES = {"red": ("TNRED", "PLRedNoise"), "dm": ("TNDM", "PLDMNoise")}
-"""Each power-law process's prefix in a par file, and its component in PINT."""
 
-# tempo2 states DM noise as a DM, and without the 12 pi^2; PINT as a delay at 1400 MHz.
-_TEMPO2_DM_AMP = math.log10(1400**2 * 2.41e-4 / math.sqrt(12 * math.pi**2))
+class Process(NamedTuple):
+    """A power-law process."""
+
+    prefix: str
+    """That of its parameters in a par file."""
+    component: str
+    """Its name in PINT."""
+
+
+PROCESSES = {"red": Process("TNRED", "PLRedNoise"), "dm": Process("TNDM", "PLDMNoise")}
+
+Rows = dict[str, list[str]]
+"""The words of a par's lines, by PINT's name for the parameter if that can occur only once."""
+
+_KNOWN = AllComponents()
+_RESPELT = {"NHARM": "NHARMS", "STIG": "STIGMA"}
+_HIDDEN = "# for PINT: "  # starts a line that we read and tempo2 does not
+_COMMENT = re.compile(r"^CC?\s.*|(^|\s)#.*")
+_SERIES = re.compile(r"(F|FB|FD|DM|CM|NE_SW)(\d\d?)")
 _PINT_ALWAYS = {"TIMEEPH": "FB90", "T2CMETHOD": "IAU2000B", "DILATEFREQ": "N"}
-_NOT_FOR_TEMPO2 = re.compile(
-    r"DM(EFAC|EQUAD|JUMP)\b|TN\w+FLOG|CHI2"
-    r"|T2E(FAC|QUAD)\s+[^\s-]"  # it selects TOAs by flag alone
-    r"|(NE_SW1|A1DOT2)\s+0\.0$"
-)
 _NOISE_WORDS = {
     "PLRedNoise": "red noise",
     "PLDMNoise": "DM noise",
@@ -37,40 +54,115 @@ _NOISE_WORDS = {
 
 def read_model(par: PathLike | Any, ephem: str | None = None) -> tuple[Any, list[str]]:
     """A PINT model of our own, from a par file or another model, and what was converted."""
-    if hasattr(par, "as_parfile"):
-        with quietly("copying the model"):
-            lines = par.as_parfile(include_info=False).splitlines()
-        return parse_model(lines, ephem)
-    lines = [line for _, line in read_lines(par)]
-    with naming(par):
-        return parse_model(lines, ephem)
+    if not hasattr(par, "as_parfile"):
+        with naming(par):
+            return _parse([line for _, line in read_lines(par, comments=True)], ephem)
+    with quietly("copying the model"):
+        model, notes = _parse(par.as_parfile(include_info=False).splitlines(), ephem)
+    if getattr(par, "meta", {}).get("ell1h_shapiro") == "absorbed":  # no par file can say so
+        _tempo2.convert_shapiro(model, TO_PINT)
+    return model, notes
 
 
-def parse_model(lines: list[str], ephem: str | None = None) -> tuple[Any, list[str]]:
-    rows = [words for line in lines if (words := line.replace("\u2212", "-").split())]
-    rows = [words for words in rows if words[0] != "C"]
-    given = {words[0].upper(): words[1].upper() for words in rows if len(words) > 1}
-    if "F0" not in given:
+def _parse(lines: list[str], ephem: str | None = None) -> tuple[Any, list[str]]:
+    """The model that the lines of a par describe, and what was converted."""
+    bare = (_COMMENT.sub("", line.removeprefix(_HIDDEN)).replace("\u2212", "-") for line in lines)
+    stated = [words for words in map(str.split, bare) if len(words) > 1]
+    spelt = {name.upper(): value.upper() for name, value, *_ in stated}
+    tempo2 = _tempo2.is_tempo2s(spelt)
+    rows, notes = _once_each(stated, tempo2)
+    if "F0" not in rows:
         raise MlanError("has no F0, so it is not a timing model")
-    settings, notes = _settings(given, ephem)
-    rows = [words for words in rows if words[0].upper() not in (*settings, "CLK")]
-    with quietly("reading the par file") as said:
-        text = io.StringIO("\n".join(map(" ".join, [*rows, *settings.items()])))
-        model = get_model(text, allow_tcb=True, allow_T2=True)
-    if given.get("BINARY") == "T2":
+    notes += _assume_as_tempo2(rows) if tempo2 else []
+    _complete_series(rows)
+    rows.pop("STIGMA" if "H4" in rows else "NHARMS", None)  # H4 outranks STIGMA, as in tempo2
+    settings, said = _settings({name: words[1].upper() for name, words in rows.items()}, ephem)
+    rows |= {name: [name.replace("CLOCK", "CLK"), value] for name, value in settings.items()}
+    with quietly("reading the par file") as heard:
+        if spelt.get("BINARY") == "T2" and not guess_binary_model(rows):
+            raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
+        text = io.StringIO("\n".join(map(" ".join, rows.values())))
+        model = get_model(text, allow_name_mixing=True, allow_tcb=True, allow_T2=True)
+    if spelt.get("BINARY") == "T2":
         notes.append(f"converted the T2 binary model to {model.BINARY.value}")
-    if given.get("EPHVER") == "5" and "TNDMAMP" in given:
-        model.TNDMAMP.value -= _TEMPO2_DM_AMP
-        notes.append(f"converted TNDMAMP from tempo2's units to PINT's ({-_TEMPO2_DM_AMP:.4f})")
-    if given.get("DM_SERIES") == "POLY":
-        notes += _to_taylor(model)
-    return model, notes + said
+    if "NHARMS" in rows and (stated_count := int(float(rows["NHARMS"][1]))) < model.NHARMS.value:
+        model.NHARMS.value = stated_count
+        notes.append(f"kept {stated_count} harmonics (NHARM); PINT reads such a par with 7")
+    changed = _tempo2.convert_units(model, TO_PINT) if tempo2 else []
+    if "STIG" in spelt and (tempo2 or spelt.get("BINARY") == "T2"):
+        changed += _tempo2.convert_shapiro(model, TO_PINT)
+    elif "STIG" in spelt and "BinaryELL1H" in model.components:
+        notes.append("read STIG as PINT does; if the par is tempo2's, add EPHVER 5 to it")
+    if spelt.get("DM_SERIES") == "POLY":  # PINT divides the nth term by n!, and POLY does not
+        for name in filter(re.compile(r"DM([2-9]|\d\d)").fullmatch, model.params):
+            _tempo2.scale(model[name], math.factorial(int(name[2:])))
+            changed.append(f"{name} (DM_SERIES POLY)")
+    if changed:
+        notes.append(f"converted {', '.join(changed)} from tempo2's conventions to PINT's")
+    if tempo2 and (other := _other_delays(lines)):
+        notes.append(f"PINT does not compute {other} as tempo2 does; refit the model")
+    return model, said + notes + heard
+
+
+def _once_each(stated: list[list[str]], tempo2: bool) -> tuple[Rows, list[str]]:
+    """Merge the lines that give one parameter, under any of its names. Also returns notes."""
+    rows: Rows = {}
+    notes = []
+    for i, (first, value, *rest) in enumerate(stated):
+        name = first = _RESPELT.get(first.upper(), first)
+        single = False
+        with suppress(UnknownParameter):
+            name, _ = _KNOWN.alias_to_pint_param(first.upper())
+            single = name not in _KNOWN.repeatable_param
+        if not single:
+            # Both programs add up a JUMP that is given twice.
+            name = str(i) if "JUMP" in name.upper() else " ".join([name, value, *rest])
+        _, earlier, *flags = rows.get(name, [first, value])
+        if _number(earlier) != _number(value):
+            if not tempo2:
+                raise MlanError(f"gives {name} twice, as {earlier} and {value}; keep one line")
+            notes.append(f"the par gives {name} as {earlier} and {value}; took the last")
+        rows[name] = [first, value, *(rest or flags)]
+    return rows, notes
+
+
+def _number(word: str) -> Any:
+    """The number that a word spells, or else the word in capitals."""
+    with suppress(ValueError):
+        return np.longdouble(word.upper().replace("D", "E"))
+    return word.upper()
+
+
+def _assume_as_tempo2(rows: Rows) -> list[str]:
+    """Add the lines that tempo2 takes for granted. Returns a note of them."""
+    assumed = {
+        name: [name, rule.tempo2]
+        for name, rule in DIFFERENCES.items()
+        if rule.tempo2 and rule.beside in rows and name not in rows
+    }
+    rows |= assumed
+    listed = ", ".join(map(" ".join, assumed.values()))
+    return [f"the par is tempo2's, so assumed as it does: {listed}"] if assumed else []
+
+
+def _complete_series(rows: Rows) -> None:
+    """Add the terms that a series skips, as zeros: PINT stops at a gap, or refuses it."""
+    for term in filter(None, map(_SERIES.fullmatch, list(rows))):
+        prefix, order = term.groups()
+        for name in (f"{prefix}{n}" for n in range(1, int(order))):
+            rows.setdefault(name, [name, "0"])
+    # tempo2 lets PB go with FB1, and FB0 with PBDOT. PINT refuses the one, and ignores the other.
+    _, pbdot, *_ = rows.get("PBDOT", ["PBDOT", "0"])
+    old, new = ("PB", "FB0") if "FB1" in rows else ("FB0", "PB")
+    if old in rows and new not in rows and ("FB1" in rows or _number(pbdot)):
+        _, value, *fitted = rows.pop(old)
+        rows[new] = [new, str(1 / (86400 * _number(value))), *fitted[:1]]
 
 
 def _settings(given: dict[str, str], ephem: str | None) -> tuple[dict[str, str], list[str]]:
     """Units, clock and ephemeris as PINT will use them, and how they differ from the par's."""
     notes = []
-    units = given.get("UNITS", "TCB" if given.get("EPHVER") == "5" else "")  # tempo2's mark
+    units = given.get("UNITS")
     if units in ("TCB", "SI"):
         notes.append("converted the par from TCB to TDB, which is approximate until refitted")
     elif not units:
@@ -78,7 +170,7 @@ def _settings(given: dict[str, str], ephem: str | None) -> tuple[dict[str, str],
     elif units != "TDB":
         raise MlanError(f"has UNITS {units}; they must be TDB, TCB or SI")
 
-    clock = given.get("CLK", given.get("CLOCK", ""))
+    clock = given.get("CLOCK", "")
     if not re.fullmatch(r"TT\((TAI|BIPM\d+)\)|UNCORR", clock):
         cause = f"PINT lacks the par's clock {clock}" if clock else "the par names no clock"
         clock = f"TT({bipm_default})"
@@ -102,33 +194,21 @@ def _settings(given: dict[str, str], ephem: str | None) -> tuple[dict[str, str],
     return {"UNITS": units, "CLOCK": clock, "EPHEM": kernel}, notes
 
 
-def _to_taylor(model: Any) -> list[str]:
-    """PINT divides the nth term of the DM series by n!, and tempo2's POLY series does not."""
-    names = [p for p in model.params if re.fullmatch(r"DM([2-9]|\d\d)", p)]
-    for name in names:
-        factor = math.factorial(int(name[2:]))
-        model[name].value *= factor
-        if model[name].uncertainty is not None:
-            model[name].uncertainty_value *= factor
-    return [f"converted {', '.join(names)} from DM_SERIES POLY to TAYLOR"] if names else []
-
-
-def has(model: Any, name: str) -> bool:
-    """Whether the model gives this parameter a value."""
-    return name in model and model[name].value is not None
-
-
 def edited(model: Any, remove: Sequence[str] = (), add: Sequence[str] = ()) -> Any:
-    """A copy, with components removed and par-file lines added or replaced."""
+    """A copy, with components removed and par-file lines added.
+
+    A line replaces those of the same name, unless it is a jump.
+    """
     with quietly("editing the model"):
         model = copy.deepcopy(model)
         for name in remove:
             model.remove_component(name)
         if not add:
             return model
-        names = {line.split()[0] for line in add}
+        names = {name for name, *_ in map(str.split, add) if "JUMP" not in name}
         lines = model.as_parfile(include_info=False).splitlines()
-    return parse_model([*(x for x in lines if not names & set(x.split()[:1])), *add])[0]
+    model, _ = _parse([*(x for x in lines if not names & set(x.split()[:1])), *add])
+    return model
 
 
 def noise_terms(model: Any) -> tuple[list[str], str]:
@@ -145,19 +225,37 @@ def noise_terms(model: Any) -> tuple[list[str], str]:
     return list(parts), ", ".join(words)
 
 
-def for_tempo2(model: Any) -> str:
-    """The model in tempo2's spelling and units. Lines that it would misread are comments."""
+def for_tempo2(model: Any) -> tuple[str, str]:
+    """The model in tempo2's spelling and units, and the delays in it that tempo2 cannot hold.
+
+    Lines that tempo2 would misread are comments to it, which `read_model` still reads.
+    """
     model = copy.deepcopy(model)
     if has(model, "ECL") and model.ECL.value != "IERS2003":  # the only obliquity that it knows
-        free, model = model.free_params, model.as_ECL(ecl="IERS2003")
-        model.free_params = free
-    if has(model, "TNDMAMP"):
-        model.TNDMAMP.value += _TEMPO2_DM_AMP
+        rotated = model.as_ECL(ecl="IERS2003")
+        for name in ("ECL", "ELONG", "ELAT", "PMELONG", "PMELAT"):
+            model[name].value = rotated[name].value
+    _tempo2.convert_units(model, TO_TEMPO2)
+    _tempo2.convert_shapiro(model, TO_TEMPO2)
     for name in model.params:
-        if re.fullmatch(r"E(FAC|QUAD)\d+", name):
-            model[name].use_alias = None
-    lines = ["# For tempo2: PINT would misread TNDMAMP.", "EPHVER 5", "DM_SERIES TAYLOR"]
-    for line in model.as_parfile(include_info=False, format="tempo2").splitlines():
-        lines.append(f"# {line}" if _NOT_FOR_TEMPO2.match(line) else line)
-    lines += [] if has(model, "NE_SW") else ["NE_SW 0"]  # it would assume a solar wind
-    return "\n".join([*lines, ""])
+        rule = DIFFERENCES.get(getattr(model[name], "origin_name", name), _tempo2.Difference())
+        getattr(model[name], "param_comp", model[name]).use_alias = rule.spelling or None
+    lines = [
+        f"{name} {rule.pint}"
+        for name, rule in DIFFERENCES.items()
+        if rule.pint and has(model, rule.beside) and not has(model, name)
+    ]
+    for line in model.as_parfile(include_info=False).splitlines():
+        line = re.sub(r"^FD(\d+)JUMP", r"FDJUMP\1", line)
+        unfit = _tempo2.OTHER_DELAYS.match(line) or _tempo2.OTHER_LINES.match(line)
+        lines.append(_HIDDEN + line if unfit else line)
+    header = "# For tempo2, which cannot use the lines marked below. PINT would misread this file."
+    other = _other_delays([line.removeprefix(_HIDDEN) for line in lines])
+    return "\n".join([header, "EPHVER 5", "MODE 1", *lines, ""]), other
+
+
+def _other_delays(lines: list[str]) -> str:
+    """The names, as a list in words, of those `_tempo2.OTHER_DELAYS` that are not zero."""
+    found = (line.split() for line in lines if _tempo2.OTHER_DELAYS.match(line))
+    names = [name for name, value, *_ in found if _number(value) and "EPOCH" not in name]
+    return ", ".join(dict.fromkeys(re.sub(r"_\d+$", "", name) for name in names))

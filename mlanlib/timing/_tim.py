@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
+from decimal import Decimal
 from pathlib import Path
 
 from pint.observatory import Observatory, get_observatory
@@ -10,11 +11,10 @@ from pint.toa import toa_commands
 
 from .._files import PathLike, read_lines
 from ..errors import MlanError
+from ..io.tim import RESERVED, TOA_LINE, data_of, included
 
-_TOA = re.compile(r"(\S+)\s+[\d.+\-eE]+\s+\d{5}(\.\d*)?\s+[\d.+\-eE]+\s+\S+")
 _FLAG = re.compile(r"-[A-Za-z_]")
-# PINT keeps a TOA's own columns under these names, and refuses or obeys such a flag.
-_RESERVED = {"-freq", "-name", "-error", "-scale", "-mjd", "-flags", "-obs"}
+_NO_LIMIT = re.compile(r"(?i)-1(\.0*)?|inf|1e\+?\d\d+")  # tempo2 says -1, and PINT inf
 # In tempo2 these commands, like TIME and SKIP, hold in their own file alone. PINT's carry on.
 _LOCAL = {"EFAC": "1", "EQUAD": "0", "EMIN": "0", "EMAX": "inf", "FMIN": "0", "FMAX": "inf"}
 
@@ -29,7 +29,7 @@ def read_tim(path: PathLike, parents: tuple[Path, ...] = ()) -> tuple[list[str],
 def tidy(
     numbered: Iterable[tuple[int, str]], path: PathLike, parents: tuple[Path, ...] = ()
 ) -> tuple[list[str], list[str]]:
-    """The same, for lines that are read already."""
+    """As `read_tim`, for the numbered lines of ``path``, which ``parents`` include."""
     lines: list[str] = []
     notes: list[str] = []
     counts: Counter[str] = Counter()  # how often each note applies
@@ -42,11 +42,11 @@ def tidy(
         if command in ("SKIP", "NOSKIP"):
             skipping = command == "SKIP"
         elif skipping:
-            counts["left out {} TOAs under SKIP"] += bool(_TOA.match(line))
-        elif _TOA.match(line):
+            counts["left out {} TOAs under SKIP"] += bool(TOA_LINE.match(line))
+        elif TOA_LINE.match(line):
             lines += _toa(words, time, counts, where)
         elif command == "INCLUDE" and len(words) > 1:
-            inner = Path(path).parent / re.split(r"\s+#", line.split(None, 1)[1])[0]
+            inner = included(path, line)
             more, said = read_tim(inner, (*parents, Path(path).resolve()))
             lines += [*map(" ".join, _LOCAL.items()), *more, *map(" ".join, local.items())]
             notes += [f"included {inner.name}", *said]
@@ -56,9 +56,11 @@ def tidy(
             break
         elif command == "TIME":
             time += _number(words[1:], f"{where}: TIME")
+        elif command in local:
+            unlimited = command in ("EMAX", "FMAX") and _NO_LIMIT.fullmatch("".join(words[1:2]))
+            local[command] = "inf" if unlimited else str(_number(words[1:], f"{where}: {command}"))
+            lines.append(f"{command} {local[command]}")
         elif command in toa_commands:
-            if command in local:
-                local[command] = str(_number(words[1:], f"{where}: {command}"))
             lines.append(" ".join(words))
         else:
             raise MlanError(f"{where} is neither a FORMAT 1 TOA nor a command")
@@ -69,7 +71,10 @@ def tidy(
 
 
 def _toa(words: list[str], time: float, counts: Counter[str], where: str) -> list[str]:
-    """One TOA's line for PINT, or none."""
+    """A TOA's line as PINT needs it, in a list that is empty if the TOA is cut.
+
+    ``time`` is seconds to add to it, and ``counts`` gains what was changed.
+    """
     flags, rest = {}, words[5:]
     while rest and not rest[0].startswith("#"):
         flag = rest.pop(0).lower()
@@ -83,7 +88,7 @@ def _toa(words: list[str], time: float, counts: Counter[str], where: str) -> lis
         counts["left out {} TOAs marked -cut"] += 1
         return []
     flags.pop("-format", None)  # PINT writes it, and would take any other value for a command
-    for flag in sorted(_RESERVED & set(flags)):
+    for flag in [flag for flag in flags if flag[1:] in RESERVED]:
         flags[f"-tim_{flag[1:]}"] = flags.pop(flag)
         counts[f"renamed {flag}, which PINT reserves, to -tim_{flag[1:]} on {{}} TOAs"] += 1
     # PINT ignores -addsat, and lets TIME replace -to. All three are seconds to add.
@@ -96,15 +101,26 @@ def _toa(words: list[str], time: float, counts: Counter[str], where: str) -> lis
 
 
 def _number(words: list[str], what: str) -> float:
+    """The first word as a number, or a refusal that names ``what`` needed it."""
     word = "".join(words[:1]).upper().replace("D", "E")
     if not _above(word, -1e9):
         raise MlanError(f"{what} needs a number")
     return float(word)
 
 
+def repeats(lines: list[str]) -> list[str]:
+    """A note if a TOA is there twice: at one time, frequency and site, or from the same data."""
+    rows = [line.split() for line in lines if TOA_LINE.match(line)]
+    same = {(float(freq), Decimal(mjd), site) for _, freq, mjd, _, site, *_ in rows}
+    sources = [(data_of(line), line.split()[2][:5]) for line in lines if " -subint " in line]
+    count = max(len(rows) - len(same), len(sources) - len(set(sources)))
+    note = f"{count} TOAs are repeated, and so count twice; remove them from the tim file"
+    return [note] if count else []
+
+
 def check_wideband(lines: list[str]) -> list[str]:
     """Refuse TOAs that lack a usable DM or error. Returns the site of each."""
-    rows = [line.split() for line in lines if _TOA.match(line)]
+    rows = [line.split() for line in lines if TOA_LINE.match(line)]
     if not rows:
         raise MlanError("holds no TOAs")
     flags = [dict(zip(words[5::2], words[6::2], strict=True)) for words in rows]
@@ -127,6 +143,7 @@ def check_wideband(lines: list[str]) -> list[str]:
 
 
 def _above(word: str | None, least: float) -> bool:
+    """Whether a word is a number above ``least``, and not absurdly large."""
     try:
         return least < float(word or "") < 1e9
     except ValueError:

@@ -7,7 +7,7 @@ Doppler factor or reference frequency, so timing the result tests both.
 import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from pint.models.noise_model import powerlaw
@@ -25,7 +25,7 @@ from ..observation import Epoch, Observation
 from ..portrait import Portrait
 from ..simulate import Seed, noise_for_snr, scintillation
 from ..template import Template
-from ._par import parse_model, read_model
+from ._par import edited, read_model
 from ._pint import de440, session
 
 __all__ = ["Campaign", "Imperfections", "simulate_campaign"]
@@ -116,36 +116,34 @@ def simulate_campaign(
     dm_rng, jitter_rng, *streams = np.random.default_rng(seed).spawn(2 + len(mjds))
     model = _true_model(par, site)
     epochs = [Epoch.from_mjd(float(mjd)) for mjd in mjds]
-    phases, periods, sweeps, dms, dopplers, position = _predict(model, epochs, freqs, site)
+    true = _predict(model, epochs, freqs, site)
     wander = _process(mjds, flaws.red_noise, dm_rng.spawn(1)[0])
     variations = _process(mjds, flaws.dm_noise, dm_rng) * _DM_FREQ**2 / DM_CONSTANT
     jitter = flaws.jitter * jitter_rng.standard_normal(len(mjds))
 
     middle, observations, toas = (freqs.min() + freqs.max()) / 2, [], []
-    labels: dict[str, Any] = {"source": model.PSR.value or "", "position": position}
+    labels: dict[str, Any] = {"source": model.PSR.value or "", "position": true.position}
     labels |= {"telescope": site, "frontend": "simulated", "backend": "simulated"}
-    for i, (epoch, period) in enumerate(zip(epochs, periods, strict=True)):
-        extra = variations[i] / dopplers[i]
-        phase = float(
-            channel_phases(phases[i] + wander[i] / period, extra, middle, period, np.inf)
-        )
-        turns = channel_phases(
-            phase + jitter[i] / period, sweeps[i] + extra, freqs, period, middle
-        )
+    for i, (epoch, period, dm) in enumerate(zip(epochs, true.periods, true.dms, strict=True)):
+        extra, phase = variations[i] / true.dopplers[i], true.phases[i] + wander[i] / period
+        phase = float(channel_phases(phase, extra, middle, period, np.inf))
+        jittered = phase + jitter[i] / period
+        turns = channel_phases(jittered, true.sweeps[i] + extra, freqs, period, middle)
         pulses = rotate(template(freqs, nbin, period), turns)
         data = _observe(pulses, freqs, np.broadcast_to(snr, mjds.shape)[i], flaws, streams[i])
-        name, portrait = f"simulated_{i:04}.fits", Portrait(data, freqs, period, dms[i])
+        name, portrait = f"simulated_{i:04}.fits", Portrait(data, freqs, period, dm)
         observations.append(Observation(portrait, epoch, name=name, **labels))
         arrival = epoch + float(wrap(phase)) * period
-        toas.append(TOA(name, middle, arrival, 1e-6, site, dms[i] + variations[i], 1e-4))
+        toas.append(TOA(name, middle, arrival, 1e-6, site, dm + variations[i], 1e-4))
     return Campaign(observations, model, toas, variations, jitter)
 
 
 def _true_model(par: PathLike | Any, site: str) -> Any:
-    model = read_model(par)[0]
+    """The par's model with a zero of phase, and at the geocentre with no need of a download."""
+    model, _ = read_model(par)
     if "AbsPhase" not in model.components:
-        zero = f"TZRMJD {model.PEPOCH.value}\nTZRSITE {site}\nTZRFRQ {_DM_FREQ}"
-        model = parse_model((model.as_parfile(include_info=False) + zero).splitlines())[0]
+        zero = [f"TZRMJD {model.PEPOCH.value}", f"TZRSITE {site}", f"TZRFRQ {_DM_FREQ}"]
+        model = edited(model, add=zero)
     if site == "geocenter":
         model.CLOCK.value, model.TZRSITE.value = "TT(TAI)", site
         model.EPHEM.value = "DE440" if de440() else "builtin"
@@ -154,8 +152,19 @@ def _true_model(par: PathLike | Any, site: str) -> Any:
     return model
 
 
-def _predict(model: Any, epochs: list[Epoch], freqs: Array, site: str) -> tuple[Any, ...]:
-    """Mid-band phase, period, topocentric DM, true DM, Doppler factor; and the position."""
+class _Prediction(NamedTuple):
+    """What the timing model says of each epoch."""
+
+    phases: Array  # of the pulse in mid-band, in turns
+    periods: Array  # topocentric
+    sweeps: Array  # the topocentric DM
+    dms: Array  # the barycentric DM
+    dopplers: Array  # barycentric over topocentric frequency
+    position: tuple[float, float]  # right ascension and declination in degrees, in mid-campaign
+
+
+def _predict(model: Any, epochs: list[Epoch], freqs: Array, site: str) -> _Prediction:
+    """Ask PINT for the phase at each epoch, just before and after, and at the band's ends."""
     low, high = freqs.min(), freqs.max()
     middle = (low + high) / 2
     probes = [(0, middle), (-_STEP, middle), (_STEP, middle), (0, low), (0, high)]
@@ -168,20 +177,25 @@ def _predict(model: Any, epochs: list[Epoch], freqs: Array, site: str) -> tuple[
         dms = model.total_dm(toas).value[: len(epochs)].astype(float)
         dopplers = (model.barycentric_radio_freq(toas).value / nu)[: len(epochs)].astype(float)
         sky = model.get_psr_coords(np.mean([epoch.mjd for epoch in epochs])).icrs
-    turns = ((whole - whole[0]) + part).astype(float)
-    periods = 2 * _STEP / (turns[2] - turns[1])
-    sweeps = (turns[4] - turns[3]) * periods / (DM_CONSTANT * (low**-2 - high**-2))
+    now, before, after, bottom, top = ((whole - whole[0]) + part).astype(float)
+    periods = 2 * _STEP / (after - before)
+    sweeps = (top - bottom) * periods / (DM_CONSTANT * (low**-2 - high**-2))
+    position = float(sky.ra.deg), float(sky.dec.deg)
     # A pulse arrives when the model's phase is whole, so it is late by minus the fraction.
-    return -turns[0], periods, sweeps, dms, dopplers, (float(sky.ra.deg), float(sky.dec.deg))
+    return _Prediction(-now, periods, sweeps, dms, dopplers, position)
 
 
 def _process(mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.Generator) -> Array:
-    """Delays in seconds, from a finer and wider Fourier series than the analysis uses."""
+    """Random delays in seconds with a power-law spectrum, or zeros if there is none.
+
+    They come from a finer and wider Fourier series than the analysis uses.
+    """
     if spectrum is None:
         return np.zeros(len(mjds))
     seconds = (mjds - mjds.min()) * 86400
     f = np.arange(1, 1601) / (8 * max(seconds.max(), 86400))
-    sigmas = np.sqrt(powerlaw(f, 10 ** spectrum[0], spectrum[1]) * f[0])
+    log10_amp, index = spectrum
+    sigmas = np.sqrt(powerlaw(f, 10**log10_amp, index) * f[0])
     amplitudes = sigmas * (rng.standard_normal(len(f)) + 1j * rng.standard_normal(len(f)))
     delays = (np.exp(2j * np.pi * np.outer(seconds, f)) @ amplitudes).real
     return delays - delays.mean()
@@ -190,6 +204,7 @@ def _process(mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.G
 def _observe(
     pulses: Array, freqs: Array, snr: float, flaws: Imperfections, rng: np.random.Generator
 ) -> Array:
+    """The noise-free ``pulses`` with their imperfections and noise, shape (nchan, nbin)."""
     misfit_rng, screen_rng, loud_rng, noise_rng, smooth_rng = rng.spawn(5)
     if flaws.misfit or flaws.smooth_misfit:
         nbin, x = pulses.shape[1], 2 * (freqs - freqs.min()) / np.ptp(freqs) - 1

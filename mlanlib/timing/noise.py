@@ -8,10 +8,11 @@ import numpy as np
 
 from .._arrays import Array, frozen
 from ..errors import MlanError
-from ._fitter import beyond_limits, listed, record, set_errors, stepped
+from ._fitter import FreedomNote, beyond_limits, listed, record, set_errors, stepped
 from ._linear import mixture_errors
 from ._par import PROCESSES, edited, has
 from ._pint import quietly
+from ._zero_points import jump_masks
 from .solution import Timing
 
 if TYPE_CHECKING:
@@ -276,19 +277,20 @@ def _counts(
 def _prepared(timing: Timing, processes: list[str]) -> Timing:
     """The fit to linearise about, with a note of whatever could pass for noise."""
     timing = timing.without_noise()
-    timing = timing.without_dmx() if "dm" in processes else timing
+    if "dm" in processes:
+        timing = timing.with_mean_dmx() if timing.free_is_chosen else timing.without_dmx()
     spin = [p for p in ("F0", "F1") if p not in timing.model.free_params]
     if spin and not timing.free_is_chosen:
         note = f"freed {' and '.join(spin)}, which the par holds, lest an error pass for red noise"
-        timing = timing.also_free(spin).noting(note)
+        timing = timing.also_free(spin).noting(FreedomNote(note))
     model = timing.model
     windows = [p for p in model.params if p.startswith("DMX_")]
     usual = ["F0", "F1", "RAJ", "DECJ", "ELONG", "ELAT", *(windows or ["DM"])]
-    usual += [p for p in model.params if p.startswith(("DMJUMP", "JUMP"))]
+    usual += [p for p, mask in jump_masks(model, timing.toas).items() if mask.any()]
     held = [p for p in usual if has(model, p) and model[p].frozen]
     risk = "at the par's values, so any error in them will pass for noise; --also-free frees them"
     if held and not any(note.endswith(risk) for note in timing.notes):
-        timing = timing.noting(f"held {listed(held)} {risk}")
+        timing = timing.noting(FreedomNote(f"held {listed(held)} {risk}"))
     for process in processes:
         for name in set(_RIVALS[process]) & set(model.components):
             timing = timing.noting(f"kept the par's {name} terms, which absorb {process} noise")

@@ -19,11 +19,12 @@ from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
 from ..io.tim import TOA
 from . import _fitter
-from ._fitter import Linearised, Noise
+from ._fitter import FreedomNote, Linearised, Noise
 from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
 from ._pint import quietly, session
-from ._shapes import shape_notes
-from ._tim import check_wideband, read_tim, tidy
+from ._shape_bias import shape_notes
+from ._tim import check_wideband, read_tim, repeats, tidy
+from ._zero_points import jump_masks, selector, template_jumps
 from .residuals import ResidualParts, find_outliers, split
 
 __all__ = ["Timing", "load_timing"]
@@ -64,16 +65,38 @@ def load_timing(
         lines, said = tidy(enumerate(["FORMAT 1", *map(str, toas)]), name)
     with naming(name):
         sites = check_wideband(lines)
+    said += repeats(lines)
     with session(f"loading {name}", model, sites) as heard:
         table = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
-        if any("tim_jump" in flags for flags in table.table["flags"]):
-            model.jump_flags_to_params(table)
-            said.append("gave each JUMP block of the tim file a free JUMP parameter")
+        model, matched = _matched(model, table)
     if lost := len(sites) - len(table):
         said.append(f"left out {lost} TOAs beyond the tim file's EMIN, EMAX, FMIN or FMAX")
-    notes += [*said, *heard, *shape_notes(table, shapes)]
+    notes += [*said, *heard, *matched, *shape_notes(table, shapes)]
     timing = Timing(model, table, tuple(notes), shapes=shapes, fourier_counts=counts)
     return timing if free is None else timing.with_free(free)
+
+
+def _matched(model: Any, toas: Any) -> tuple[Any, list[str]]:
+    """The model with its jumps and pulse counting suited to these TOAs, and notes of that."""
+    notes, flags = [], toas.table["flags"]
+    for own in flags:  # `tidy` put this before each name, which JUMP NAME would not match
+        own["name"] = own["name"].removeprefix("./")
+    blocks = {f"-tim_jump {own['tim_jump']}" for own in flags if "tim_jump" in own}
+    if blocks := blocks - {selector(model[name]) for name in jump_masks(model, toas)}:
+        model = edited(model, add=[f"JUMP {block} 0 1" for block in sorted(blocks)])
+        notes.append("gave each JUMP block of the tim file a free JUMP parameter")
+    empty = [model[name] for name, mask in jump_masks(model, toas).items() if not mask.any()]
+    for jump in empty:
+        jump.frozen = True
+    if names := _fitter.listed([f"{jump.origin_name} {selector(jump)}" for jump in empty]):
+        notes.append(f"{names} matches no TOA, and so has no effect; check the TOAs' flags")
+    if (
+        model.TRACK.value == "-2"
+        and np.isnan(toas.table.columns.get("pulse_number", np.nan)).any()
+    ):
+        model.TRACK.value = "0"  # the nearest pulse
+        notes.append("set aside TRACK -2, which needs a pulse number (-pn) on every TOA")
+    return model, notes
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -160,13 +183,20 @@ class Timing:
             return Linearised.of(self.model, self.toas, self.shapes)
 
     def parfile(self, format: str = "pint") -> str:
-        """The model as the text of a par file, for ``"pint"`` or ``"tempo2"``."""
+        """The model as the text of a par file, for ``"pint"`` or ``"tempo2"``.
+
+        It warns if the model has a delay that tempo2 cannot hold.
+        """
         if format not in ("pint", "tempo2"):
             raise MlanError(f"format must be 'pint' or 'tempo2', not {format!r}")
         with quietly("writing the par file"):
-            if format == "tempo2":
-                return for_tempo2(self.model)
-            return self.model.as_parfile(include_info=False)
+            if format == "pint":
+                return self.model.as_parfile(include_info=False)
+            text, lost = for_tempo2(self.model)
+        if lost:
+            note = f"the par for tempo2 lacks {lost}, which tempo2 cannot hold; refit it there"
+            warnings.warn(note, MlanWarning, stacklevel=2)
+        return text
 
     def with_free(self, names: Sequence[str]) -> "Timing":
         """With just these parameters free, here and in a noise analysis.
@@ -174,7 +204,7 @@ class Timing:
         A name may be a pattern, such as ``DMX_*``. F1, DM1, DM2 and NE_SW are added if the
         model lacks them.
         """
-        notes = tuple(note for note in self.notes if not note.startswith(("freed ", "held ")))
+        notes = tuple(note for note in self.notes if not isinstance(note, FreedomNote))
         return replace(self, model=self._freeing(names), notes=notes, free_is_chosen=True)
 
     def also_free(self, names: Sequence[str]) -> "Timing":
@@ -184,7 +214,19 @@ class Timing:
     def without_dmx(self) -> "Timing":
         """With a quadratic in time and the solar wind in place of any DMX windows.
 
-        It frees DM, DM1, DM2 and NE_SW, unless the free parameters were chosen.
+        It frees DM, DM1 and DM2, and also NE_SW unless the free parameters were chosen.
+        """
+        if (bare := self.with_mean_dmx()) is self:
+            return self
+        wind = not self.free_is_chosen and "SolarWindDispersionX" not in self.model.components
+        names = "DM, DM1, DM2 and the solar wind (NE_SW)" if wind else "DM, DM1 and DM2"
+        freed = bare.also_free(["DM", "DM1", "DM2"] + ["NE_SW"] * wind)
+        return freed.noting(FreedomNote(f"freed {names} in place of DMX"))
+
+    def with_mean_dmx(self) -> "Timing":
+        """With the mean of any DMX windows added to DM in their place, and nothing freed.
+
+        :meta private:
         """
         if "DispersionDMX" not in self.model.components:
             return self
@@ -192,12 +234,25 @@ class Timing:
         with quietly("averaging DMX"):  # a par's DM may be far from any that was observed
             windows = self.model.components["DispersionDMX"].dmx_dm(self.toas).value
         model.DM.value += np.average(windows, weights=self.dm_errors**-2)
-        bare = replace(self, model=model).noting("removed DMX, which would absorb a DM process")
+        return replace(self, model=model).noting("removed DMX, which would absorb a DM process")
+
+    def with_template_jumps(self) -> "Timing":
+        """With free jumps between the TOAs of templates that the par's own do not separate.
+
+        If the free parameters were chosen, there is only a note.
+
+        :meta private:
+        """
+        with self._session("comparing the templates"):
+            lines = template_jumps(self.model, self.toas)
+        if not lines:
+            return self
+        cause = "the TOAs' templates (-tmplt) may differ in their zeros of phase and DM"
+        names = _fitter.listed([line.rsplit(maxsplit=2)[0] for line in lines])
         if self.free_is_chosen:
-            return bare
-        wind = [] if "SolarWindDispersionX" in model.components else ["NE_SW"]
-        note = f"freed DM, DM1{', DM2 and the solar wind (NE_SW)' if wind else ' and DM2'}"
-        return bare.also_free(["DM", "DM1", "DM2", *wind]).noting(f"{note} in place of DMX")
+            return self.noting(f"{cause}, which will pass for noise; the par lacks {names}")
+        jumped = replace(self, model=edited(self.model, add=lines))
+        return jumped.noting(f"{cause}; added and marginalised {names}")
 
     def without_noise(self) -> "Timing":
         """Without the model's EFAC, EQUAD, ECORR and other noise parameters."""

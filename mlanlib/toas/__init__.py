@@ -152,7 +152,7 @@ def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
         delays = wrap(own.fit.phases + p.shifts - offset) * p.period + band.backend_delay
         table = _flags.fluxes(own.fit) if options.flux else None
         labels = _flags.label_flags([band], [own.fit], p.freqs[:1])
-        labels |= {"nch": "1", "bw": labels["chbw"]}
+        labels |= {"nch": str(_flags.averaged_channels(band))}
         for i, chan in enumerate(used):
             notes = (*fitted.warnings, *[faint] * bool(own.snrs[i] < _FAINT))
             snr, gof, ratio = float(own.snrs[i]), float(own.gofs[i]), float(own.error_ratios[i])

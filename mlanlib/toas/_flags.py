@@ -1,5 +1,6 @@
 """The flags of a tim line. The conventions page of the book says what each means."""
 
+import textwrap
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -7,7 +8,7 @@ import numpy as np
 from .._arrays import Array
 from ..dispersion import scatter
 from ..doubts import kinds_of
-from ..io.tim import decimals
+from ..io.tim import LONGEST_VALUE, decimals, shortened
 from ..measurement import BandFit, Measurement, Scattering
 from ..observation import Observation
 
@@ -18,20 +19,27 @@ def label_flags(bands: Sequence[Observation], fits: Sequence[BandFit], freqs: Ar
     """What was observed, of which the channels at ``freqs`` MHz were used."""
     first = bands[0].portrait
     frontend, backend = _each(b.frontend for b in bands), _each(b.backend for b in bands)
+    width = np.ptp(first.freqs) / (first.nchan - 1) if first.nchan > 1 else bands[0].bandwidth
+    nchan = sum(band.portrait.nchan for band in bands)
     return {
-        "be": backend,
-        "fe": frontend,
-        "f": f"{frontend}_{backend}",
+        "be": shortened(backend),
+        "fe": shortened(frontend),
+        "f": shortened(f"{frontend}_{backend}"),
         "nbin": str(first.nbin),
-        "nch": str(sum(band.portrait.nchan for band in bands)),
+        "nch": str(nchan if nchan > 1 else averaged_channels(bands[0])),
         "nchx": str(len(freqs)),
-        "bw": f"{np.ptp(freqs):.3f}",
-        "chbw": f"{np.ptp(first.freqs) / max(first.nchan - 1, 1):.3f}",
+        "bw": f"{np.ptp(freqs) or width:.3f}",
+        "chbw": f"{width:.3f}",
         "subint": str(bands[0].subint),
         "tobs": f"{bands[0].duration:.3f}",
         "fratio": f"{freqs.max() / freqs.min():.3f}",
-        "tmplt": _each(fit.template.name for fit in fits),
+        "tmplt": shortened(_each(fit.template.name for fit in fits)),
     }
+
+
+def averaged_channels(band: Observation) -> int:
+    """How many of the channels that were recorded went into each of its own."""
+    return max(1, round(band.recorded_nchan / band.portrait.nchan))
 
 
 def quality_flags(m: Measurement, snr: float, gof: float, error_ratio: float) -> Flags:
@@ -53,7 +61,7 @@ def wideband_flags(
     elif fixed_freq or abs(m.covariance[0, 1]) > 1e-3 * m.phase_err * m.dm_err:
         flags["phi_DM_cov"] = f"{m.covariance[0, 1] * doppler:.4e}"
     if len(bands) > 1:
-        flags["combined"] = _each(band.name for band in bands[1:])
+        flags["combined"] = shortened(_each(band.name for band in bands[1:]))
     if m.nonwhite:
         flags["nonwhite"] = str(len(m.nonwhite))
     return flags
@@ -68,8 +76,11 @@ def pulse_flags(m: Measurement) -> Flags:
 def doubt_flags(notes: Sequence[str]) -> Flags:
     if not notes:
         return {}
-    kinds = "+".join(kinds_of(notes))
-    return {"warnings": str(len(notes))} | ({"doubts": kinds} if kinds else {})
+    flags = {"warnings": str(len(notes))}
+    # Kinds that tempo2 has no room for in -doubts go on in -doubts2, -doubts3, ...
+    for i, kinds in enumerate(textwrap.wrap(" ".join(kinds_of(notes)), LONGEST_VALUE), 1):
+        flags["doubts" if i == 1 else f"doubts{i}"] = kinds.replace(" ", "+")
+    return flags
 
 
 def fluxes(fit: BandFit) -> Array:

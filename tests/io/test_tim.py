@@ -1,5 +1,6 @@
 """Tim files: what tempo2 needs of a line, and appending."""
 
+import errno
 import os
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
@@ -7,7 +8,8 @@ from dataclasses import replace
 import pytest
 from helpers import pint_toas
 
-from mlanlib import TOA, Epoch, MlanError, write_tim
+from mlanlib import TOA, Epoch, MlanError, MlanWarning, write_tim
+from mlanlib.io.tim import shortened
 
 ONE = TOA("x.ar", 400, Epoch(59000), 1e-6, "gmrt", 10, 1e-4)
 
@@ -60,6 +62,87 @@ def test_runs_that_append_at_once_lose_nothing(tmp_path):
     with ThreadPoolExecutor(8) as pool:
         list(pool.map(lambda _: write_tim(tmp_path / "t", [ONE], append=True), range(24)))
     assert (tmp_path / "t").read_text().splitlines() == ["FORMAT 1"] + [str(ONE)] * 24
+
+
+@pytest.mark.parametrize(
+    ("own", "inner", "named"),
+    [(line, "", rf"{line} \(line 2 of t\)") for line in ("EMAX 0", "FMAX 0", "FMIN 500")]
+    + [(line, "", line) for line in ("SIGMA 2", "ESET 0", "EFLOOR 1", "GLOBAL_EFAC 2", "PHASE 1")]
+    + [("INCLUDE b", line, rf"{line} \(line 1 of b\)") for line in ("END", "SKIP", "TIME 1")]
+    + [
+        ("EFAC 2\nINCLUDE b", "EFAC 1", "EFAC 2"),  # tempo2 keeps each file's own
+        ("SKIP\nTIME 1\nNOSKIP", "", "TIME 1"),  # PINT obeys it even so
+        ("INCLUDE b", "INCLUDE t", "includes itself"),
+        ("INCLUDE c", "", "c: no such file"),
+    ],
+)
+def test_append_names_the_line_that_is_in_force(tmp_path, own, inner, named):
+    (tmp_path / "t").write_text(before := f"FORMAT 1\n{own}\n")
+    (tmp_path / "b").write_text(inner)
+    with pytest.raises(MlanError, match=named):
+        write_tim(tmp_path / "t", [ONE], append=True)
+    assert (tmp_path / "t").read_text() == before
+
+
+@pytest.mark.parametrize(
+    "lines", ["EMAX 0\nEMAX -1", "FMAX inf", "SIGMA 1\nSIGMA 0", "INCLUDE b", "INCLUDE empty"]
+)
+def test_append_after_commands_that_were_undone(tmp_path, lines):
+    (tmp_path / "t").write_text(f"FORMAT 1\n{lines}\n")
+    (tmp_path / "b").write_text("TIME 0.1\nTIME 0.2\nTIME -0.3\nFMAX -1\n")
+    (tmp_path / "empty").touch()
+    write_tim(tmp_path / "t", [ONE], append=True)
+    assert len(pint_toas(tmp_path / "t")) == 1
+
+
+def test_append_without_locks_loses_nothing_and_keeps_the_file(tmp_path, monkeypatch):
+    def no_locks(*_):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    monkeypatch.setattr(pytest.importorskip("fcntl"), "flock", no_locks)
+    write_tim(tmp_path / "t", [ONE])
+    os.link(tmp_path / "t", tmp_path / "link")
+    with ThreadPoolExecutor(8) as pool:
+        list(pool.map(lambda _: write_tim(tmp_path / "t", [ONE] * 9, append=True), range(24)))
+    assert len(pint_toas(tmp_path / "link")) == 1 + 9 * 24
+    assert (tmp_path / "t").samefile(tmp_path / "link")  # and so its owner is the same
+
+
+def test_append_to_a_full_disk_leaves_the_file_as_it_was(tmp_path):
+    resource = pytest.importorskip("resource")
+    write_tim(tmp_path / "t", [ONE])
+    before, (soft, hard) = (tmp_path / "t").read_bytes(), resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (len(before) + 20, hard))
+    try:
+        with pytest.raises(MlanError, match="no room"):
+            write_tim(tmp_path / "t", [ONE], append=True)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, (soft, hard))
+    assert (tmp_path / "t").read_bytes() == before
+
+
+@pytest.mark.parametrize(
+    ("within", "beyond", "message"),
+    [
+        ({"flags": {"a": "x" * 31}}, {"flags": {"a": "x" * 32}}, "tempo2 will garble -a"),
+        (*({"flags": {f"a{i}": "-1" for i in range(n)}} for n in (37, 38)), "tempo2 will refuse"),
+        (*({"name": "x" * (n - len(str(ONE)) + 4)} for n in (999, 1000)), "tempo2 will misread"),
+        ({}, {"dm": None}, "PINT will refuse"),
+    ],
+)
+def test_a_file_that_another_program_cannot_use(tmp_path, within, beyond, message):
+    write_tim(tmp_path / "t", [replace(ONE, **within)])
+    with pytest.warns(MlanWarning, match=message):
+        write_tim(tmp_path / "t", [replace(ONE, **beyond)], append=True)
+    with pytest.warns(MlanWarning, match=message):
+        write_tim(tmp_path / "u", [ONE, replace(ONE, **beyond)])
+
+
+def test_shortened_values_fit_and_stay_distinct():
+    values = [f"{'x' * 30}{i}{'y' * 30}.npz" for i in range(99)] + ["\xe9" * 6, "a/" + "-" * 40]
+    written = {str(replace(ONE, flags={"a": shortened(v)})).split()[-1] for v in values}
+    assert len(written) == len(values) and max(map(len, written)) == 31
+    assert shortened("x" * 31) == "x" * 31
 
 
 @pytest.mark.parametrize(

@@ -1,12 +1,16 @@
 """What each release offered still works. A folder here is named after a release's commit.
 
 ``names.txt`` lists its public names, their arguments and the command's options. The other files
-were written by that release, from simulated data.
+were written by that release, from simulated data. ``programs.py`` holds short programs as its
+users would have written them, and ``answers.json`` what they gave then: see `answers`.
 """
 
+import argparse
 import inspect
+import json
 import pkgutil
 import re
+import runpy
 import shutil
 from pathlib import Path
 
@@ -15,6 +19,7 @@ import numpy as np
 import pytest
 
 import mlanlib
+from mlanlib import cli
 from mlanlib.timing import NoisePosterior, load_timing
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.txt"))
@@ -78,6 +83,55 @@ def test_options(release, command, mlan, capsys):
     offered = set(re.findall(r"(?<!\S)--?[\w-]+", " ".join(heads)))
     wanted = {line.split()[2] for line in promised(release) if line.startswith(f"mlan {command}")}
     assert wanted and wanted - offered == set()
+
+
+@pytest.mark.parametrize("release", RELEASES, ids=lambda path: path.name)
+@pytest.mark.parametrize("command", ["demo", "toas", "template", "noise"])
+def test_abbreviations(release, command):
+    """Whatever began just one option then means it now, even beside a newcomer that it begins."""
+    parser = argparse.ArgumentParser()
+    getattr(cli, command).add_arguments(parser)
+    actions = parser._option_string_actions
+    lines = [line.split() for line in promised(release) if line.startswith(f"mlan {command} --")]
+    options = [option for _, _, option in lines]
+    for option in options:
+        for start in (option[:n] for n in range(3, len(option) + 1)):
+            if start == option or [o for o in options if o.startswith(start)] == [option]:
+                assert actions[cli.spelt_out(command, start)] is actions[option], start
+
+
+def test_abbreviations_on_the_command_line(mlan):
+    shutil.copy(FIRST / "day1.fits", "--ts")
+    template = FIRST / "template.npz"
+    expected = mlan("toas", "./--ts", "--template", template, "--tscrunch")
+    assert expected[0] == 0 and mlan("toas", "./--ts", f"--temp={template}", "--ts") == expected
+    assert [cli.spelt_out("toas", word) for word in ("--t", "--", "-", "--new")] == [
+        "--t",
+        "--",
+        "-",
+        "--new",
+    ]
+
+
+def answers():
+    """Each program with the numbers that it gave in its release.
+
+    To store them, run ``python programs.py > answers.json`` in an empty folder, with that
+    release as the library.
+    """
+    for release in RELEASES:
+        for name, then in json.loads((release / "answers.json").read_text()).items():
+            yield pytest.param(release, name, then, id=f"{release.name}-{name}")
+
+
+@pytest.mark.parametrize(("release", "name", "then"), list(answers()))
+def test_programs(release, name, then, tmp_path, monkeypatch):
+    """A program gives each of its results with the change that would matter to its user."""
+    monkeypatch.chdir(tmp_path)
+    now = runpy.run_path(str(release / "programs.py"))[name]()
+    assert {key: float(value) for key, (value, _) in now.items()} == {
+        key: pytest.approx(value, rel=0, abs=allowed) for key, (value, allowed) in then.items()
+    }
 
 
 def test_the_stored_template_is_the_same():

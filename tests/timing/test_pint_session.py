@@ -1,10 +1,16 @@
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+
 import numpy as np
 import pytest
 from astropy.utils.data import import_file_to_cache
+from loguru import logger
+from pint.observatory import global_clock_corrections
 from timing_helpers import CASE_PAR, case_tim
 
 from mlanlib import MlanError
 from mlanlib.timing import load_timing
+from mlanlib.timing._pint import quietly
 
 
 def test_the_users_settings_are_left_alone(files):
@@ -54,3 +60,33 @@ def test_toas_past_the_clock_file_are_noted_at_every_load(load, clocks):
         timing = load(par, case_tim(start=61300, site="gmrt"))
         assert "beyond the ends of the clock file gps2utc.clk" in str(timing.notes)
     assert np.isfinite(timing.toa_residuals).all()
+
+
+def test_analyses_in_two_threads(files):
+    def state():
+        patched = "warning" in vars(logger), global_clock_corrections.get_file
+        return *patched, warnings.showwarning, list(warnings.filters)
+
+    def analysis(i):
+        par = files[0].with_name(f"{i}.par")
+        par.write_text(f"{files[0].read_text()}NOSUCH{i} 1\n")
+        return load_timing(par, files[1]).fit()
+
+    alone, before = analysis(9), state()
+    with ThreadPoolExecutor(2) as pool:
+        for i, timing in enumerate(pool.map(analysis, range(4))):
+            assert timing.chi2 == alone.chi2
+            assert timing.notes == tuple(n.replace("NOSUCH9", f"NOSUCH{i}") for n in alone.notes)
+    assert state() == before
+
+
+def test_what_another_thread_says_meanwhile_is_not_taken():
+    logged = []
+    sink = logger.add(logged.append, format="{message}")
+    with pytest.warns(UserWarning, match="theirs"), quietly("testing") as notes:
+        with ThreadPoolExecutor(1) as pool:
+            pool.submit(lambda: logger.warning("the user's {}", "own")).result()
+            pool.submit(lambda: warnings.warn("theirs", stacklevel=1)).result()
+        warnings.warn("ours", stacklevel=1)
+    logger.remove(sink)
+    assert logged == ["the user's own\n"] and notes == ["PINT: ours"]

@@ -46,3 +46,17 @@ def test_a_fit_stops_at_a_physical_limit(campaign, files):
     toas = [replace(t, epoch=t.epoch + d) for t, d in zip(toas, delays, strict=True)]
     timing = load_timing(par, toas).fit()
     assert 0 <= timing.model.SINI.value < 1 and "left SINI short" in timing.notes[-1]
+
+
+def test_without_dmx_frees_the_dm_whatever_was_chosen(fetch, clocks):
+    files = (fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
+    timing = load_timing(*files, ephem="DE440").without_noise()
+    usual = [name for name in timing.model.free_params if not name.startswith("DMX")]
+    fitted = timing.with_free(usual).without_dmx().fit()
+    assert set(fitted.model.free_params) == {*usual, "DM", "DM1", "DM2"}
+    assert fitted.chi2 == pytest.approx(21000, 0.03)
+    assert "freed" in str(fitted.notes) and "freed" not in str(fitted.with_free(usual).notes)
+
+
+def test_the_users_own_notes_outlast_a_choice_of_parameters(load):
+    assert load().noting("held a meeting").with_free(["F0"]).notes == ("held a meeting",)

@@ -1,6 +1,7 @@
 """The bias that changes of pulse shape leave in TOAs and DMs, as columns of a linear model."""
 
 import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -26,6 +27,7 @@ def shape_columns(toas: Any) -> Array:
 
 
 def shape_notes(toas: Any, marginalised: bool) -> list[str]:
+    """What is done with the TOAs' shape amplitudes, if they have any."""
     amplitudes = _amplitudes(toas)
     if not amplitudes:
         return []
@@ -37,26 +39,24 @@ def shape_notes(toas: Any, marginalised: bool) -> list[str]:
         f"amplitude(s) of {len(templates)} template(s), which can absorb a real signal that "
         "follows them; --no-shapes (shapes=False) ignores them"
     ]
-    lacking = [np.isnan(v) & (_templates(toas) == t) for (t, _), v in amplitudes.items()]
+    lacking = [np.isnan(v) & (template_names(toas) == t) for (t, _), v in amplitudes.items()]
     if count := np.any(lacking, axis=0).sum():
         notes.append(f"{count} TOAs lack a shape amplitude of their template; took it as zero")
     return notes
 
 
-def _templates(toas: Any) -> Array:
+def template_names(toas: Any) -> Array:
+    """Each TOA's ``-tmplt``, or an empty string."""
     return np.array([flags.get("tmplt", "") for flags in toas.table["flags"]])
 
 
 def _amplitudes(toas: Any) -> dict[tuple[str, str], Array]:
-    """By template and flag; nan on the lines that lack it."""
+    """Each shape amplitude of all TOAs, by its template and flag; nan where a TOA lacks it."""
     found: dict[tuple[str, str], Array] = {}
     for i, flags in enumerate(toas.table["flags"]):
         for name in filter(_FLAG.fullmatch, flags):
             key = flags.get("tmplt", ""), name
-            if key not in found:
-                found[key] = np.full(len(toas), np.nan)
-            try:
-                found[key][i] = value if np.isfinite(value := float(flags[name])) else np.nan
-            except ValueError:
-                continue  # counted as lacking
+            values = found.setdefault(key, np.full(len(toas), np.nan))
+            with suppress(ValueError):  # counted as lacking
+                values[i] = value if np.isfinite(value := float(flags[name])) else np.nan
     return found

@@ -1,0 +1,103 @@
+"""Where tempo2 and PINT read one par file differently. Reading and writing both use this."""
+
+import math
+import re
+from typing import Any, NamedTuple
+
+
+class Difference(NamedTuple):
+    """How tempo2 treats one of PINT's parameters."""
+
+    spelling: str = ""
+    """tempo2's name for it, if it does not know PINT's."""
+    tempo2: str = ""
+    """The value that tempo2 assumes if the par is silent."""
+    pint: str = ""
+    """The value that PINT then assumes, which a par for tempo2 has to state."""
+    beside: str = "F0"
+    """Those assumptions matter only in a par that has this parameter."""
+
+
+DIFFERENCES = {
+    "UNITS": Difference(tempo2="TCB"),
+    "CLOCK": Difference("CLK", tempo2="TT(TAI)"),
+    "TIMEEPH": Difference(tempo2="IF99", pint="FB90"),
+    "DILATEFREQ": Difference(tempo2="Y", pint="N"),
+    "NE_SW": Difference(tempo2="4", pint="0"),
+    "PLANET_SHAPIRO": Difference(tempo2="Y", pint="N"),
+    "CORRECT_TROPOSPHERE": Difference(tempo2="Y", pint="N"),
+    "ECL": Difference(tempo2="IERS2003", beside="ELONG"),
+    "NHARMS": Difference("NHARM", tempo2="4", beside="H4"),
+    "STIGMA": Difference("STIG"),
+    "A1DOT": Difference("XDOT"),
+    "EFAC": Difference("T2EFAC"),
+    "EQUAD": Difference("T2EQUAD"),
+    "DM_SERIES": Difference(pint="TAYLOR"),
+    "TNSUBTRACTPOLY": Difference(pint="0", beside="TNREDFLOG"),
+}
+
+OTHER_DELAYS = re.compile(
+    r"NE_SW\d|SW[MX]|CM|(DM)?WX|PW|A1DOT2|ORBWAVE|VLBIA|(T0|A1)X_|BINARY2"
+    r"|JUMP\s+-tim_jump|FDJUMPLOG\s+N"
+)
+"""Lines for delays that tempo2 lacks, or computes otherwise than PINT."""
+
+OTHER_LINES = re.compile(
+    r"DM(EFAC|EQUAD|JUMP|RES|DATA)\b|TNDMFLOG|TNEQ|CHI2|SW|PHOFF|FDJUMPLOG"
+    r"|T2E(FAC|QUAD)\s+[^\s-]"  # it selects TOAs by flag alone
+)
+"""Lines that tempo2 cannot use either, but that leave its residuals as they are."""
+
+# tempo2 states DM noise as a DM, and without the 12 pi^2; PINT as a delay at 1400 MHz.
+_DM_AMP = math.log10(1400**2 * 2.41e-4 / math.sqrt(12 * math.pi**2))
+_LARGEST_RATE = 1e-7  # tempo2 takes a larger EPS1DOT to be in PINT's units, 1e-12 per second
+
+TO_PINT, TO_TEMPO2 = -1, 1
+
+
+def is_tempo2s(given: dict[str, str]) -> bool:
+    """Whether a par with these values is tempo2's: it says so, or no other program reads it."""
+    if "EPHVER" in given:
+        return given["EPHVER"].startswith("5")
+    return given.get("UNITS") in ("TCB", "SI") or given.get("BINARY") == "T2"
+
+
+def has(model: Any, name: str) -> bool:
+    """Whether the model gives this parameter a value."""
+    return name in model and model[name].value is not None
+
+
+def scale(parameter: Any, factor: float) -> None:
+    """Multiply a parameter's value and uncertainty."""
+    parameter.value *= factor
+    if parameter.uncertainty is not None:
+        parameter.uncertainty_value *= factor
+
+
+def convert_units(model: Any, direction: int) -> list[str]:
+    """Put a model's values in the other program's units, in place. Returns those it changed."""
+    changed = [name for name in ("EPS1DOT", "EPS2DOT") if has(model, name)]
+    if direction == TO_PINT:
+        changed = [name for name in changed if abs(model[name].value) <= _LARGEST_RATE]
+    for name in changed:
+        scale(model[name], 1e-12**direction)
+    if has(model, "TNDMAMP"):
+        model.TNDMAMP.value += direction * _DM_AMP
+        changed.append("TNDMAMP")
+    return changed
+
+
+def convert_shapiro(model: Any, direction: int) -> list[str]:
+    """Move the first two harmonics of an ELL1H Shapiro delay into the orbit, or out of it.
+
+    With STIG, tempo2's delay starts at the third harmonic, and its A1 and EPS1 hold the first
+    two. PINT's has them all: eqs. 28 and 29 of Freire & Wex (2010). Returns what it changed.
+    """
+    if not ("BinaryELL1H" in model.components and model.H3.value and model.STIGMA.value):
+        return []
+    second = direction * 4 * model.H3.value / model.STIGMA.value
+    before = model.A1.value
+    model.A1.value += second / model.STIGMA.value
+    model.EPS1.value = (before * model.EPS1.value + second) / model.A1.value
+    model.EPS2.value *= before / model.A1.value
+    return ["A1", "EPS1", "EPS2"]

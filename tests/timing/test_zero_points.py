@@ -1,0 +1,74 @@
+"""TOAs of templates with different zeros of phase and DM."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from helpers import TEMPLATE
+from timing_helpers import CASE_PAR, FREQS, MJDS, K, case_tim, pulls
+
+from mlanlib.io.tim import shortened
+from mlanlib.timing import load_timing, simulate_campaign
+
+LONG = "J1909-3744.B3.InPTADR1.nchn64.nbin512.spl"
+
+
+@pytest.mark.parametrize(("turns", "spread"), [(0.1, 0), (0.5, 0), (-0.49, 20)])
+def test_the_offsets_are_marginalised(par, turns, spread):
+    toas, dm = [], 0.003
+    # The second template's TOAs are referred to two frequencies, `spread` MHz apart.
+    for i, (name, shift) in enumerate([("a", 0), ("b", 0), ("a", 0), ("b", spread)]):
+        campaign = simulate_campaign(par, TEMPLATE, MJDS[i::4], FREQS + shift, 16, seed=0)
+        for toa in campaign.true_toas:
+            if name == "b":
+                late = K * dm / toa.freq**2 + turns / 202.79
+                toa = replace(toa, epoch=toa.epoch + late, dm=toa.dm + dm)
+            toas.append(replace(toa, flags={"tmplt": name}))
+    rng = np.random.default_rng(0)
+    toas = [
+        replace(t, epoch=t.epoch + rng.normal(0, 1e-6), dm=rng.normal(t.dm, 1e-4)) for t in toas
+    ]
+    timing = load_timing(campaign.model, toas).with_template_jumps().fit()
+    assert "added and marginalised JUMP -tmplt b, DMJUMP -tmplt b" in str(timing.notes)
+    assert ("FDJUMPDM" in timing.parfile()) == bool(spread)
+    assert timing.chi2 / timing.dof == pytest.approx(1, abs=0.3)
+    for dialect in ("pint", "tempo2"):
+        (back := par.with_name("back.par")).write_text(timing.parfile(dialect))
+        again = load_timing(back, toas)
+        assert (
+            again.chi2 == pytest.approx(timing.chi2, 1e-3) and again.with_template_jumps() is again
+        )
+    assert np.abs(pulls(timing.with_free(["F0", "F1", "RAJ", "DECJ"]), campaign.model)).max() < 3
+
+
+@pytest.mark.parametrize(
+    ("lines", "names", "added"),
+    [
+        ("", "a a a a", []),
+        ("", "a a b a+b", ["JUMP a+b", "JUMP b", "DMJUMP a+b", "DMJUMP b"]),
+        ("JUMP -fe 0 0\nDMJUMP -fe 0 0", "a a b b", []),
+        ("JUMP -fe 1 0 1", "a a b b", ["DMJUMP b"]),
+        ("JUMP mjd 59001 59009 0 1\nFDJUMPDM -fe 1 0", "a a b b", ["JUMP b"]),
+        ("JUMP -fe 1 0\nDMJUMP -fe 1 0", "a a b c", ["JUMP b", "DMJUMP b"]),
+        ("", "/data/x/t.spl ../x/t.spl t.spl ./t.spl", []),
+        ("", "x/t.spl x/t.spl x/t.spl y/t.spl", ["JUMP y/t.spl", "DMJUMP y/t.spl"]),
+        ("", f"{LONG} {LONG} {shortened(LONG)} {LONG}", []),
+    ],
+)
+def test_only_what_the_par_lacks_is_added(load, lines, names, added):
+    tim = case_tim([f"-fe {i // 2} -tmplt {name}" for i, name in enumerate(names.split())])
+    model = load(CASE_PAR + lines, tim).with_template_jumps().model
+    jumps = [model[p] for p in model.free_params if model[p].key == "-tmplt"]
+    assert sorted(f"{p.origin_name} {p.key_value[0]}" for p in jumps) == sorted(added)
+
+
+def test_chosen_parameters_are_not_added_to(load):
+    timing = load(tim=case_tim(["-tmplt a", "-tmplt b"]), free=["F0"]).with_template_jumps()
+    assert timing.model.free_params == ["F0"] and "par lacks JUMP -tmplt b" in timing.notes[-1]
+
+
+@pytest.mark.parametrize("name", ["B1855+09/B1855+09.12yv4.wb", "J2124-3358/J2124-3358.WB"])
+def test_published_files_are_unaffected(fetch, clocks, name):
+    timing = load_timing(fetch(f"{name}.par"), fetch(f"{name}.tim"), ephem="DE440")
+    assert len(set(timing.flag("tmplt"))) == 2 and timing.with_template_jumps() is timing
+    assert "repeated" not in str(timing.notes)
