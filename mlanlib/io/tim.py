@@ -103,14 +103,15 @@ def write_tim(
     that ends in a state that would hide or alter them, such as an open SKIP, is refused.
     There is a warning if tempo2 or PINT will not be able to use the file.
     """
-    text = "".join(f"{toa}\n" for toa in toas)
+    lines = [f"{toa}\n" for toa in toas]
     if append:
         with appending(path) as add:
-            add((ready_to_append(path) + text).encode())
+            add("".join([ready_to_append(path), *lines]).encode())
+            lines = [line for _, line in _lines(path, includes=True) if TOA_LINE.match(line)]
     else:
         with replacing(path, overwrite) as temporary:
-            temporary.write_bytes(f"FORMAT 1\n{text}".encode())
-    warn_of_limits(line for _, line in _lines(path, includes=True) if TOA_LINE.match(line))
+            temporary.write_bytes("".join(["FORMAT 1\n", *lines]).encode())
+    warn_of_limits(lines)
 
 
 def warn_of_limits(lines: Iterable[str]) -> None:
@@ -121,14 +122,14 @@ def warn_of_limits(lines: Iterable[str]) -> None:
         has_dm.add("-pp_dm" in dict(flags))
         if len(flags) > _MOST_FLAGS:
             faults.add(f"tempo2 will refuse a line with over {_MOST_FLAGS} flags")
-        if len(line) > _LONGEST_LINE:
+        if len(line.rstrip()) > _LONGEST_LINE:
             faults.add(f"tempo2 will misread a line of over {_LONGEST_LINE} characters")
         for flag in (flag for flag, value in flags if len(value) > LONGEST_VALUE):
             faults.add(f"tempo2 will garble {flag}, which has over {LONGEST_VALUE} characters")
     if len(has_dm) > 1:
         faults.add("PINT will refuse a wideband fit, since only some of the TOAs have a DM")
     for fault in sorted(faults):
-        warnings.warn(f"in this tim file, {fault}", MlanWarning, stacklevel=3)
+        warnings.warn(f"in the tim file, {fault}", MlanWarning, stacklevel=3)
 
 
 # Commands that act on all later TOAs, with the values that turn each off.

@@ -2,7 +2,6 @@
 
 import copy
 import io
-import math
 import re
 from collections import Counter
 from collections.abc import Sequence
@@ -83,25 +82,12 @@ def _parse(lines: list[str], ephem: str | None = None) -> tuple[Any, list[str]]:
             raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
         text = io.StringIO("\n".join(map(" ".join, rows.values())))
         model = get_model(text, allow_name_mixing=True, allow_tcb=True, allow_T2=True)
-    if spelt.get("BINARY") == "T2":
-        notes.append(f"converted the T2 binary model to {model.BINARY.value}")
-    if "NHARMS" in rows and (stated_count := int(float(rows["NHARMS"][1]))) < model.NHARMS.value:
-        model.NHARMS.value = stated_count
-        notes.append(f"kept {stated_count} harmonics (NHARM); PINT reads such a par with 7")
-    changed = _tempo2.convert_units(model, TO_PINT) if tempo2 else []
-    if "STIG" in spelt and (tempo2 or spelt.get("BINARY") == "T2"):
-        changed += _tempo2.convert_shapiro(model, TO_PINT)
-    elif "STIG" in spelt and "BinaryELL1H" in model.components:
-        notes.append("read STIG as PINT does; if the par is tempo2's, add EPHVER 5 to it")
-    if spelt.get("DM_SERIES") == "POLY":  # PINT divides the nth term by n!, and POLY does not
-        for name in filter(re.compile(r"DM([2-9]|\d\d)").fullmatch, model.params):
-            _tempo2.scale(model[name], math.factorial(int(name[2:])))
-            changed.append(f"{name} (DM_SERIES POLY)")
-    if changed:
-        notes.append(f"converted {', '.join(changed)} from tempo2's conventions to PINT's")
+    if "NHARMS" in rows and (count := int(float(rows["NHARMS"][1]))) < model.NHARMS.value:
+        model.NHARMS.value = count  # PINT has just raised it
+        notes.append(f"kept {count} harmonics (NHARM); PINT reads such a par with 7")
     if tempo2 and (other := _other_delays(lines)):
         notes.append(f"PINT does not compute {other} as tempo2 does; refit the model")
-    return model, said + notes + heard
+    return model, said + notes + _tempo2.to_pint(model, spelt) + heard
 
 
 def _once_each(stated: list[list[str]], tempo2: bool) -> tuple[Rows, list[str]]:
@@ -109,14 +95,14 @@ def _once_each(stated: list[list[str]], tempo2: bool) -> tuple[Rows, list[str]]:
     rows: Rows = {}
     notes = []
     for i, (first, value, *rest) in enumerate(stated):
-        name = first = _RESPELT.get(first.upper(), first)
-        single = False
+        first = _RESPELT.get(first.upper(), first)
+        name = f"line {i}"  # one that may recur: both programs add up a JUMP that is given twice
         with suppress(UnknownParameter):
-            name, _ = _KNOWN.alias_to_pint_param(first.upper())
-            single = name not in _KNOWN.repeatable_param
-        if not single:
-            # Both programs add up a JUMP that is given twice.
-            name = str(i) if "JUMP" in name.upper() else " ".join([name, value, *rest])
+            known, _ = _KNOWN.alias_to_pint_param(first.upper())
+            if "JUMP" not in known:
+                name = (
+                    " ".join([known, value, *rest]) if known in _KNOWN.repeatable_param else known
+                )
         _, earlier, *flags = rows.get(name, [first, value])
         if _number(earlier) != _number(value):
             if not tempo2:
@@ -135,18 +121,19 @@ def _number(word: str) -> Any:
 
 def _assume_as_tempo2(rows: Rows) -> list[str]:
     """Add the lines that tempo2 takes for granted. Returns a note of them."""
-    assumed = {
-        name: [name, rule.tempo2]
-        for name, rule in DIFFERENCES.items()
-        if rule.tempo2 and rule.beside in rows and name not in rows
-    }
-    rows |= assumed
-    listed = ", ".join(map(" ".join, assumed.values()))
-    return [f"the par is tempo2's, so assumed as it does: {listed}"] if assumed else []
+    assumed = []
+    for name, rule in DIFFERENCES.items():
+        if rule.tempo2 and rule.beside in rows and name not in rows:
+            rows[name] = [name, rule.tempo2]
+            assumed.append(f"{name} {rule.tempo2}")
+    return [f"the par is tempo2's, so assumed as it does: {', '.join(assumed)}"] if assumed else []
 
 
 def _complete_series(rows: Rows) -> None:
-    """Add the terms that a series skips, as zeros: PINT stops at a gap, or refuses it."""
+    """Add the terms that a series skips as zeros, and give the orbit one kind of series.
+
+    PINT stops at a gap, or refuses it.
+    """
     for term in filter(None, map(_SERIES.fullmatch, list(rows))):
         prefix, order = term.groups()
         for name in (f"{prefix}{n}" for n in range(1, int(order))):

@@ -67,11 +67,29 @@ def has(model: Any, name: str) -> bool:
     return name in model and model[name].value is not None
 
 
-def scale(parameter: Any, factor: float) -> None:
+def _scale(parameter: Any, factor: float) -> None:
     """Multiply a parameter's value and uncertainty."""
     parameter.value *= factor
     if parameter.uncertainty is not None:
         parameter.uncertainty_value *= factor
+
+
+def to_pint(model: Any, given: dict[str, str]) -> list[str]:
+    """Convert a model that PINT read from a par with these values, in place. Returns notes."""
+    t2 = given.get("BINARY") == "T2"
+    notes = [f"converted the T2 binary model to {model.BINARY.value}"] if t2 else []
+    changed = convert_units(model, TO_PINT) if is_tempo2s(given) else []
+    if "STIG" in given and (t2 or is_tempo2s(given)):
+        changed += convert_shapiro(model, TO_PINT)
+    elif "STIG" in given and "BinaryELL1H" in model.components:
+        notes.append("read STIG as PINT does; if the par is tempo2's, add EPHVER 5 to it")
+    if given.get("DM_SERIES") == "POLY":  # PINT divides the nth term by n!, and POLY does not
+        for name in filter(re.compile(r"DM([2-9]|\d\d)").fullmatch, model.params):
+            _scale(model[name], math.factorial(int(name[2:])))
+            changed.append(f"{name} (DM_SERIES POLY)")
+    if changed:
+        notes.append(f"converted {', '.join(changed)} from tempo2's conventions to PINT's")
+    return notes
 
 
 def convert_units(model: Any, direction: int) -> list[str]:
@@ -80,7 +98,7 @@ def convert_units(model: Any, direction: int) -> list[str]:
     if direction == TO_PINT:
         changed = [name for name in changed if abs(model[name].value) <= _LARGEST_RATE]
     for name in changed:
-        scale(model[name], 1e-12**direction)
+        _scale(model[name], 1e-12**direction)
     if has(model, "TNDMAMP"):
         model.TNDMAMP.value += direction * _DM_AMP
         changed.append("TNDMAMP")

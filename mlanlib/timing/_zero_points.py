@@ -53,9 +53,8 @@ def template_jumps(model: Any, toas: Any) -> list[str]:
     errors, _ = measured_errors(toas).reshape(2, -1)
     spin, sweeps = 2 * np.pi * float(model.F0.value), DM_CONSTANT / toas.get_freqs().value ** 2
     phasors, lines = np.exp(1j * spin * times.astype(float)), []
-    for group, in_time, in_dm in zip(
-        groups, lacking("JUMP"), lacking("DMJ|FDJUMPDM"), strict=True
-    ):
+    needs_jump, needs_dmjump = lacking("JUMP"), lacking("DMJUMP|FDJUMPDM")
+    for group, in_time, in_dm in zip(groups, needs_jump, needs_dmjump, strict=True):
         # An offset may be half a turn, where residuals wrap and a fit would not find it.
         offset = np.angle(phasors[files == first].sum() / phasors[group].sum()) / spin
         starts = {"JUMP": offset} if in_time else {}

@@ -54,9 +54,8 @@ def load_timing(
     counts: dict[str, int] = {}
     for key, component in PROCESSES.values():
         counts |= {p: int(model[p].value) for p in (f"{key}C", f"{key}FLOG") if has(model, p)}
-        if component in model.components and not (
-            has(model, f"{key}AMP") or (key == "TNRED" and has(model, "RNAMP"))
-        ):
+        amplitude = has(model, f"{key}AMP") or (key == "TNRED" and has(model, "RNAMP"))
+        if component in model.components and not amplitude:
             model.remove_component(component)  # the par gives only its frequencies
     if isinstance(toas, str | os.PathLike):
         name, (lines, said) = str(toas), read_tim(toas)
@@ -90,10 +89,8 @@ def _matched(model: Any, toas: Any) -> tuple[Any, list[str]]:
         jump.frozen = True
     if names := _fitter.listed([f"{jump.origin_name} {selector(jump)}" for jump in empty]):
         notes.append(f"{names} matches no TOA, and so has no effect; check the TOAs' flags")
-    if (
-        model.TRACK.value == "-2"
-        and np.isnan(toas.table.columns.get("pulse_number", np.nan)).any()
-    ):
+    numbers = toas.table.columns.get("pulse_number", np.nan)
+    if model.TRACK.value == "-2" and np.isnan(numbers).any():
         model.TRACK.value = "0"  # the nearest pulse
         notes.append("set aside TRACK -2, which needs a pulse number (-pn) on every TOA")
     return model, notes
@@ -321,8 +318,6 @@ class Timing:
         """A copy of the model in which just these are free."""
         names = [name.strip().upper() for name in names]
         extra = [f"{p} 0" for p in _ZERO_IF_ABSENT if p in names and not has(self.model, p)]
-        if "DM2 0" in extra and "DM1 0" not in extra and not has(self.model, "DM1"):
-            extra.append("DM1 0")
         if {"DM1", "DM2"} & set(names) and not has(self.model, "DMEPOCH"):
             extra.append(f"DMEPOCH {self.mjds.mean():.0f}")
         model = edited(self.model, add=extra)
