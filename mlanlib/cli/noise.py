@@ -90,7 +90,7 @@ def _likelihood(args: argparse.Namespace) -> "NoiseLikelihood":
     free = args.free.split(",") if args.free else None
     timing = load_timing(
         args.par, args.tim, free=free, ephem=args.ephem, shapes=not args.no_shapes
-    )
+    ).with_template_jumps()
     make = partial(
         NoiseLikelihood,
         red_noise=not args.no_red_noise,

@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from helpers import TEMPLATE
-from timing_helpers import CASE_PAR, FREQS, MJDS, K, case_tim, pulls
+from timing_helpers import CASE_PAR, FREQS, MJDS, K, case_tim, noisy, pulls
 
+from mlanlib import write_tim
 from mlanlib.io.tim import shortened
 from mlanlib.timing import load_timing, simulate_campaign
 
@@ -72,3 +73,19 @@ def test_published_files_are_unaffected(fetch, clocks, name):
     timing = load_timing(fetch(f"{name}.par"), fetch(f"{name}.tim"), ephem="DE440")
     assert len(set(timing.flag("tmplt"))) == 2 and timing.with_template_jumps() is timing
     assert "repeated" not in str(timing.notes)
+
+
+def test_the_command_adds_the_jumps_and_writes_them(mlan, par, files):
+    toas = noisy(simulate_campaign(par, TEMPLATE, MJDS, FREQS, 16, seed=0))
+    for i, toa in enumerate(toas):
+        moved = replace(toa, epoch=toa.epoch + 1e-3 * (i % 2), dm=toa.dm + 0.01 * (i % 2))
+        toas[i] = replace(moved, flags={"tmplt": "ab"[i % 2]})
+    write_tim("b.tim", toas)
+    options = ["--no-red-noise", "--no-dm-noise", "--live-points", 100]
+    status, _, err = mlan("noise", files[0], "b.tim", "-o", "out", *options)
+    assert status == 0 and "added and marginalised JUMP -tmplt b, DMJUMP -tmplt b" in err
+    for name in ("fitted.par", "fitted.tempo2.par"):
+        model = load_timing(f"out/{name}", "b.tim").model
+        assert model.JUMP1.value == pytest.approx(-1e-3, abs=1e-6)
+        assert model.DMJUMP1.value == pytest.approx(-0.01, abs=1e-4)  # PINT subtracts it
+        assert model.DMEFAC1.value == pytest.approx(1, abs=0.25)
