@@ -73,11 +73,11 @@ def _parse(lines: list[str], ephem: str | None = None) -> tuple[Any, list[str]]:
     if "F0" not in rows:
         raise MlanError("has no F0, so it is not a timing model")
     notes += _assume_as_tempo2(rows) if tempo2 else []
-    _complete_series(rows)
     rows.pop("STIGMA" if "H4" in rows else "NHARMS", None)  # H4 outranks STIGMA, as in tempo2
     settings, said = _settings({name: words[1].upper() for name, words in rows.items()}, ephem)
     rows |= {name: [name.replace("CLOCK", "CLK"), value] for name, value in settings.items()}
     with quietly("reading the par file") as heard:
+        _complete_series(rows)
         if spelt.get("BINARY") == "T2" and not guess_binary_model(rows):
             raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
         text = io.StringIO("\n".join(map(" ".join, rows.values())))
@@ -104,7 +104,7 @@ def _once_each(stated: list[list[str]], tempo2: bool) -> tuple[Rows, list[str]]:
                     " ".join([known, value, *rest]) if known in _KNOWN.repeatable_param else known
                 )
         _, earlier, *flags = rows.get(name, [first, value])
-        if _number(earlier) != _number(value):
+        if earlier != value and _number(earlier) != _number(value):
             if not tempo2:
                 raise MlanError(f"gives {name} twice, as {earlier} and {value}; keep one line")
             notes.append(f"the par gives {name} as {earlier} and {value}; took the last")
@@ -244,5 +244,5 @@ def for_tempo2(model: Any) -> tuple[str, str]:
 def _other_delays(lines: list[str]) -> str:
     """The names, as a list in words, of those `_tempo2.OTHER_DELAYS` that are not zero."""
     found = (line.split() for line in lines if _tempo2.OTHER_DELAYS.match(line))
-    names = [name for name, value, *_ in found if _number(value) and "EPOCH" not in name]
+    names = [name for name, *rest in found if any(map(_number, rest[:1])) and "EPOCH" not in name]
     return ", ".join(dict.fromkeys(re.sub(r"_\d+$", "", name) for name in names))

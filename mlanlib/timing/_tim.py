@@ -3,7 +3,6 @@
 import re
 from collections import Counter
 from collections.abc import Iterable
-from decimal import Decimal
 from pathlib import Path
 
 from pint.observatory import Observatory, get_observatory
@@ -111,7 +110,7 @@ def _number(words: list[str], what: str) -> float:
 def repeats(lines: list[str]) -> list[str]:
     """A note if a TOA is there twice: at one time, frequency and site, or from the same data."""
     rows = [line.split() for line in lines if TOA_LINE.match(line)]
-    same = {(float(freq), Decimal(mjd), site) for _, freq, mjd, _, site, *_ in rows}
+    same = {(freq.rstrip("0"), mjd.rstrip("0"), site) for _, freq, mjd, _, site, *_ in rows}
     sources = [(data_of(line), line.split()[2][:5]) for line in lines if " -subint " in line]
     count = max(len(rows) - len(same), len(sources) - len(set(sources)))
     note = f"{count} TOAs are repeated, and so count twice; remove them from the tim file"

@@ -152,3 +152,7 @@ def test_two_values_for_a_parameter_are_refused_unless_the_par_is_tempo2s(load):
     assert "took the last" in str(timing.notes)
     with pytest.raises(MlanError, match="case.par: gives NE_SW twice, as 5.12345 and 5.123"):
         load(par.replace("EPHVER 5", ""), TIM)
+
+
+def test_lines_without_a_usable_value_do_no_harm(load):
+    assert apart(load(PARS["stated"] + "TRES nan\nSWM\n", TIM), THEIRS["stated"]) < 15
