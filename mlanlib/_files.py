@@ -2,16 +2,16 @@
 
 import codecs
 import io
+import math
 import os
 import secrets
 import shutil
-import zipfile
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import numpy as np
+from numpy.lib.npyio import NpzFile
 
 from .errors import MlanError, naming
 
@@ -23,7 +23,7 @@ MAX_SMALL_FILE = 2**28  # bytes of a file that is read whole
 def head(path: PathLike, size: int = 2880) -> bytes:
     """The first bytes of a file, by which its kind is told."""
     with naming(path):
-        if "\0" in str(path) or not os.path.exists(path):
+        if not os.path.exists(path):
             raise MlanError("no such file")
         if os.path.isdir(path):
             raise MlanError("is a folder; name the files in it instead")
@@ -35,6 +35,7 @@ def head(path: PathLike, size: int = 2880) -> bytes:
 
 
 def read_bytes(path: PathLike) -> bytes:
+    """The whole of a small file."""
     size = os.path.getsize(path) if os.path.isfile(path) else MAX_SMALL_FILE
     if size > MAX_SMALL_FILE:
         raise MlanError(f"{path}: is over {MAX_SMALL_FILE >> 20} MB, the limit for its kind")
@@ -53,7 +54,7 @@ def decode(content: bytes) -> str | None:
 
 
 def read_lines(path: PathLike, comments: bool = False) -> list[tuple[int, str]]:
-    """Numbered, stripped lines that are not blank. Those that start with # are ``comments``."""
+    """Numbered, stripped lines that are not blank, without # lines unless ``comments``."""
     text = decode(read_bytes(path))
     if text is None:
         raise MlanError(f"{path}: is not text; save it as UTF-8")
@@ -62,24 +63,38 @@ def read_lines(path: PathLike, comments: bool = False) -> list[tuple[int, str]]:
     return [(i, x) for i, x in enumerate(stripped, 1) if x and (comments or x[0] != "#")]
 
 
+def float_or_nan(value: Any) -> float:
+    """A word or a cell of a file as a number; NaN if it is none."""
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return math.nan
+
+
+@contextmanager
+def refusing(message: str) -> Iterator[None]:
+    """Turn whatever a damaged file makes a library raise into a refusal.
+
+    The library's own words take the place of ``{}`` in the message.
+    """
+    try:
+        yield
+    except MlanError:
+        raise
+    except Exception as error:
+        raise MlanError(message.format(" ".join(str(error).split())[:120])) from None
+
+
 @contextmanager
 def read_npz(path: PathLike, version: int) -> Iterator[Any]:
     """One of our own .npz files. Any fault in reading it becomes a refusal."""
-    content = io.BytesIO(read_bytes(path))
-    with naming(path):
-        try:
-            if sum(m.file_size for m in zipfile.ZipFile(content).infolist()) > MAX_SMALL_FILE:
-                raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
-            content.seek(0)
-            with np.load(content, allow_pickle=False) as saved:
-                if not 1 <= (found := int(saved["format_version"])) <= version:
-                    raise MlanError(f"has format version {found}; upgrade mlanlib to read it")
-                yield saved
-        except MlanError:
-            raise
-        except Exception as error:
-            cause = " ".join(str(error).split())[:120]
-            raise MlanError(f"is damaged, or not the kind of .npz expected ({cause})") from None
+    with naming(path), refusing("is damaged, or not the kind of .npz expected ({})"):
+        saved: Any = NpzFile(io.BytesIO(read_bytes(path)), allow_pickle=False)
+        if sum(member.file_size for member in saved.zip.infolist()) > MAX_SMALL_FILE:
+            raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
+        if not 1 <= (found := int(saved["format_version"])) <= version:
+            raise MlanError(f"has format version {found}; upgrade mlanlib to read it")
+        yield saved
 
 
 def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:

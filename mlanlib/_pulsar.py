@@ -27,12 +27,11 @@ class Pulsar(NamedTuple):
 
 
 def same_pulsar(one: Any, other: Any) -> bool:
-    """False only on evidence. Each is a name, or has a ``source`` and perhaps a ``position``.
+    """True unless something shows otherwise. Each has the two fields of a `Pulsar`.
 
     Pulsars of one cluster or binary share a position, so their letters come first.
     """
-    names = [getattr(x, "source", x) for x in (one, other)]
-    positions = [getattr(x, "position", None) for x in (one, other)]
+    names, positions = (one.source, other.source), (one.position, other.position)
     if len({match[1].upper() for name in names if (match := _LETTER.search(name))}) > 1:
         return False
     apart = _separation(*positions) if all(positions) else None
@@ -57,6 +56,7 @@ def _names_agree(a: re.Match[str], b: re.Match[str]) -> bool:
 
 
 def _frames(name: re.Match[str]) -> str:
+    """The equinoxes that a name may be of: B, J or both."""
     return name[1] or ("J" if len(name[6]) == 2 else "BJ")
 
 

@@ -34,11 +34,8 @@ class Source(NamedTuple):
     """Whom to credit."""
 
 
-_rows = csv.DictReader(
-    resources.files("mlanlib").joinpath("sources.tsv").read_text("utf-8").splitlines(),
-    delimiter="\t",
-)
-SOURCES = {row.pop("name"): Source(**row) for row in _rows}
+_lines = resources.files("mlanlib").joinpath("sources.tsv").read_text("utf-8").splitlines()
+SOURCES = {row.pop("name"): Source(**row) for row in csv.DictReader(_lines, delimiter="\t")}
 """Every file by name."""
 
 
@@ -55,13 +52,11 @@ def fetch(name: str) -> Path:
                 f"get it from {source.url}"
             )
         return path
-    cache = pooch.create(
-        pooch.os_cache("mlanlib"), "", registry={name: source.sha256}, urls={name: source.url}
-    )
+    cache, downloader = pooch.os_cache("mlanlib"), pooch.HTTPDownloader(timeout=_TIMEOUT)
     logger, level = pooch.get_logger(), pooch.get_logger().level
     logger.setLevel("WARNING")
     try:
-        return Path(cache.fetch(name, downloader=pooch.HTTPDownloader(timeout=_TIMEOUT)))
+        return Path(pooch.retrieve(source.url, source.sha256, name, cache, downloader=downloader))
     except (OSError, ValueError) as error:
         cause = "failed" if isinstance(error, OSError) else "has the wrong checksum"
         raise MlanError(

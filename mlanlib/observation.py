@@ -1,10 +1,10 @@
 """A portrait with its time and place."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import KW_ONLY, dataclass
 from decimal import ROUND_HALF_EVEN, Context, Decimal, InvalidOperation, localcontext
-from functools import wraps
-from typing import Any, Protocol, TypeVar, cast
+from typing import Protocol
 
 from ._arrays import as_number
 from .errors import MlanError
@@ -13,18 +13,11 @@ from .portrait import Portrait
 __all__ = ["Epoch", "Observation", "Predictor"]
 
 
-_Function = TypeVar("_Function", bound=Callable[..., Any])
-
-
-def exact(function: _Function) -> _Function:
-    """Run with 40 decimal digits, whatever the caller's program has set."""
-
-    @wraps(function)
-    def wrapper(*args: Any, **kwargs: Any) -> Any:
-        with localcontext(Context(40, ROUND_HALF_EVEN)):
-            return function(*args, **kwargs)
-
-    return cast(_Function, wrapper)
+@contextmanager
+def exact() -> Iterator[None]:
+    """Compute with 40 decimal digits, whatever the caller's program has set."""
+    with localcontext(Context(40, ROUND_HALF_EVEN)):
+        yield
 
 
 @dataclass(frozen=True, order=True)
@@ -46,7 +39,7 @@ class Epoch:
         object.__setattr__(self, "seconds", seconds % 86400)
 
     @classmethod
-    @exact
+    @exact()
     def from_mjd(cls, mjd: str | float) -> "Epoch":
         """From an MJD; give it as text to keep all its digits."""
         try:
@@ -66,12 +59,13 @@ class Epoch:
     def __sub__(self, other: "Epoch") -> float:
         return (self.day - other.day) * 86400 + (self.seconds - other.seconds)
 
-    @exact
+    @exact()
     def __str__(self) -> str:
         return f"{self.decimal():.15f}"
 
-    @exact
+    @exact()
     def decimal(self) -> Decimal:
+        """The MJD with all its digits."""
         return self.day + Decimal(self.seconds) / 86400
 
 
@@ -132,7 +126,7 @@ class Observation:
         )
 
 
-@exact
+@exact()
 def turns_between(
     predictor: Predictor | None, start: Epoch, first: float, end: Epoch, last: float
 ) -> float:

@@ -5,17 +5,14 @@ from typing import Any
 import erfa
 import numpy as np
 
-from ._fits import last_row, text
+from .._files import float_or_nan
+from ._fits import rows_of, text
 
 
 def read_ephemeris(hdus: dict[str, Any]) -> dict[str, str]:
     """Values by name, from the lines of PSRPARAM or the columns of the older PSREPHEM."""
-    lines = (
-        [str(row[0]).upper().split() for row in hdus["PSRPARAM"].data]
-        if "PSRPARAM" in hdus
-        else []
-    )
-    values = {name.upper(): str(value) for name, value in last_row(hdus, "PSREPHEM").items()}
+    values = {key: str(cell) for row in rows_of(hdus, "PSREPHEM") for key, cell in row.items()}
+    lines = (text(row, "PARAM").upper().split() for row in rows_of(hdus, "PSRPARAM"))
     return values | {words[0]: words[1].replace("D", "E") for words in lines if len(words) > 1}
 
 
@@ -43,8 +40,6 @@ def read_position(header: Any, par: dict[str, str]) -> tuple[float, float] | Non
 
 
 def _angle(value: str | None) -> float:
-    try:
-        size = sum(abs(float(part)) / 60**i for i, part in enumerate(str(value).split(":")))
-    except ValueError:
-        return np.nan
+    """A decimal or sexagesimal angle, in the unit of its first part; NaN if it is neither."""
+    size = sum(abs(float_or_nan(part)) / 60**i for i, part in enumerate(str(value).split(":")))
     return -size if str(value).startswith("-") else size

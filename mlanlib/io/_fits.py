@@ -5,9 +5,9 @@ import os
 import tempfile
 import threading
 import warnings
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from astropy.io import fits
 from astropy.utils.exceptions import AstropyWarning
 
 from .._arrays import Array
-from .._files import PathLike, head
+from .._files import PathLike, float_or_nan, head, refusing
 from ..errors import MlanError
 
 MAX_CELL = 2**27  # samples in one subintegration
@@ -23,6 +23,9 @@ MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the tempora
 
 _FITS, _GZIP = b"SIMPLE  =", b"\x1f\x8b"
 _FILTERS = threading.RLock()
+
+damage = partial(refusing, "is truncated or damaged ({}); copy it again")
+"""A context that turns whatever a damaged file makes astropy raise into a refusal."""
 
 
 def looks_like_fits(start: bytes) -> bool:
@@ -75,32 +78,17 @@ def quiet() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def damage() -> Iterator[None]:
-    """Turn whatever a damaged file makes astropy raise into a refusal."""
-    try:
-        yield
-    except MlanError:
-        raise
-    except (EOFError, zlib.error):
-        raise MlanError("is truncated or damaged; copy it again") from None
-    except Exception as error:
-        cause = " ".join(str(error).split())[:120]
-        raise MlanError(f"is truncated or damaged ({cause}); copy it again") from None
-
-
-def last_row(hdus: dict[str, Any], name: str) -> dict[str, Any]:
-    """The last row of a small table by column; empty if there is none."""
-    rows = hdus[name].data if name in hdus else None
-    return {} if rows is None or not len(rows) else {key: rows[key][-1] for key in rows.names}
+def rows_of(hdus: dict[str, Any], name: str) -> list[dict[str, Any]]:
+    """The rows of a small table, as cells by upper-case column name; none if it is absent."""
+    if name not in hdus or (table := hdus[name].data) is None:
+        return []
+    columns = {key.upper(): table[key] for key in table.names}
+    return [{key: cells[row] for key, cells in columns.items()} for row in range(len(table))]
 
 
 def number(record: Any, key: str, default: float = 0.0) -> float:
     """A numeric keyword or cell; ``default`` if it is missing or a blank such as '*'."""
-    try:
-        value = float(record[key])
-    except (KeyError, ValueError, TypeError):
-        return default
+    value = float_or_nan(record.get(key))
     return value if np.isfinite(value) else default
 
 

@@ -10,7 +10,7 @@ from .._files import PathLike
 from ..dispersion import channel_phases
 from ..errors import CalibratorError, MlanError
 from ._ephemeris import read_ephemeris, read_position
-from ._fits import MAX_CELL, Table, damage, last_row, number, open_fits, quiet, text
+from ._fits import MAX_CELL, Table, damage, number, open_fits, quiet, rows_of, text
 from .sites import site_of_backend
 
 _OTHER_CALIBRATORS = ("FON", "FOF", "FOFF", "PCM")  # the rest have CAL in their OBS_MODE
@@ -24,13 +24,13 @@ class Subints:
         with damage(), quiet():
             _check_mode(self.hdus)
             primary, header = self.hdus["PRIMARY"].header, self.hdus["SUBINT"].header
-            history = last_row(self.hdus, "HISTORY")
+            steps = rows_of(self.hdus, "HISTORY") or [{}]
+            original, history = steps[0], steps[-1]
             self.table = Table(file, self.hdus["SUBINT"])
             self._read_layout(header, history)
             ephemeris = read_ephemeris(self.hdus)
             self._read_dispersion(primary, header, history, ephemeris)
             backend = text(primary, "BACKEND")
-            original = self.hdus["HISTORY"].data[0] if history else {}
             self.labels: dict[str, Any] = {
                 "source": text(primary, "SRC_NAME"),
                 "telescope": site_of_backend(text(primary, "TELESCOP"), backend),
@@ -70,6 +70,7 @@ class Subints:
         return shifts
 
     def _read_layout(self, header: Any, history: Any) -> None:
+        """Check the sizes of the cells, and find how many polarisations add up to intensity."""
         table, sizes = self.table, ("NPOL", "NCHAN", "NBIN")
         npol, self.nchan, self.nbin = (int(number(header, key, 1)) for key in sizes)
         samples = npol * self.nchan * self.nbin
@@ -104,6 +105,7 @@ class Subints:
             self._npol = 2 if npol == 2 else 1
 
     def _read_dispersion(self, primary: Any, header: Any, history: Any, ephemeris: Any) -> None:
+        """Find the DM, and what was removed of its delay. See the book's conventions."""
         dms = [number(record, "DM") for record in (header, history, ephemeris)]
         self.dm = next(filter(None, dms), number(primary, "CHAN_DM"))
         centres = [number(primary, "OBSFREQ"), number(history, "CTR_FREQ")]

@@ -6,11 +6,12 @@ Phases reach 1e11 turns and matter to 1e-7, so the sums are made in decimals.
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev, polynomial
 
+from .._arrays import Array
 from ..errors import MlanError
 from ..observation import Epoch, exact
 
@@ -72,8 +73,9 @@ class Polyco:
             for value in (*block[:5], *block.coefficients):
                 _number(value)
 
-    @exact
+    @exact()
     def _nearest(self, epoch: Epoch) -> tuple[PolycoBlock, Decimal]:
+        """The block for an epoch, and the minutes since that block's reference time."""
         block = min(self.blocks, key=lambda block: abs(block.mjd - epoch.mjd))
         # Tempo wrote the reference time to ten decimals; the float only approximates that.
         minutes = (epoch.decimal() - Decimal(f"{block.mjd:.10f}")) * 1440
@@ -81,14 +83,13 @@ class Polyco:
             raise _outside(epoch)
         return block, minutes
 
-    @exact
+    @exact()
     def phase(self, epoch: Epoch) -> Decimal:
         """Turns."""
         block, minutes = self._nearest(epoch)
         rest = _number(float(polynomial.polyval(float(minutes), block.coefficients)))
         return Decimal(block.phase) + 60 * minutes * Decimal(block.f0) + rest
 
-    @exact
     def period(self, epoch: Epoch) -> float:
         """Seconds."""
         block, minutes = self._nearest(epoch)
@@ -105,7 +106,7 @@ class _Segment(NamedTuple):
     end: Decimal
     freq: Decimal
     dispersion: Decimal
-    coefficients: list[Decimal]  # of T_i(time), in the middle of the frequency range
+    coefficients: Array  # decimals, of T_i(time), in the middle of the frequency range
 
 
 @dataclass(frozen=True)
@@ -115,7 +116,7 @@ class Chebyshev:
     _segments: Sequence[_Segment]
 
     @classmethod
-    @exact
+    @exact()
     def parse(cls, lines: Iterable[str]) -> "Chebyshev":
         """From the rows of a T2PREDICT table."""
         segments = []
@@ -135,8 +136,9 @@ class Chebyshev:
             raise MlanError("the T2PREDICT table holds no complete ChebyModel")
         return cls(segments)
 
-    @exact
-    def _nearest(self, epoch: Epoch) -> tuple[_Segment, Decimal]:
+    @exact()
+    def _nearest(self, epoch: Epoch) -> tuple[_Segment, Any]:
+        """The segment for an epoch, and the place in it: a decimal from -1 to 1."""
         mjd = epoch.decimal()
         places = [(s, (2 * mjd - s.start - s.end) / (s.end - s.start)) for s in self._segments]
         segment, x = min(places, key=lambda place: abs(place[1]))
@@ -144,21 +146,17 @@ class Chebyshev:
             raise _outside(epoch)
         return segment, x
 
-    @exact
+    @exact()
     def phase(self, epoch: Epoch) -> Decimal:
         """Turns."""
         segment, x = self._nearest(epoch)
-        total, current, previous = segment.dispersion / segment.freq**2, Decimal(1), x
-        for coefficient in segment.coefficients:
-            total += coefficient * current
-            current, previous = 2 * x * current - previous, current
-        return total
+        return chebyshev.chebval(x, segment.coefficients) + segment.dispersion / segment.freq**2
 
-    @exact
+    @exact()
     def period(self, epoch: Epoch) -> float:
         """Seconds."""
         segment, x = self._nearest(epoch)
-        slope = chebyshev.chebder(np.array(segment.coefficients, float))
+        slope = chebyshev.chebder(segment.coefficients.astype(float))
         half_span = float((segment.end - segment.start) * 43200)
         return _period(float(chebyshev.chebval(float(x), slope)) / half_span)
 
@@ -168,6 +166,8 @@ class Chebyshev:
 
 
 def _segment(fields: dict[str, list[str]]) -> _Segment:
+    """One ChebyModel, from the words that follow each of its keywords."""
+
     def numbers(key: str, count: int) -> list[Decimal]:
         found = fields.get(key, [])
         if len(found) != count:
@@ -179,12 +179,8 @@ def _segment(fields: dict[str, list[str]]) -> _Segment:
     freq = sum(numbers("FREQ_RANGE", 2), Decimal(0)) / 2
     if not (1 < ntime <= 200 and nfreq > 0 and end - start > 1e-6 and freq > 1):
         raise MlanError("the predictor's ranges or numbers of coefficients make no sense")
-    table = numbers("COEFFS", ntime * nfreq)
-    # In the middle of the range T_j is 1, 0, -1, 0, ...; terms with i or j zero are halved.
-    middle = [Decimal("0.5")] + [Decimal((1, 0, -1, 0)[j % 4]) for j in range(1, nfreq)]
-    coefficients = [
-        sum((table[i * nfreq + j] * middle[j] for j in range(nfreq)), Decimal(0))
-        for i in range(ntime)
-    ]
-    coefficients[0] /= 2
+    table = np.array(numbers("COEFFS", ntime * nfreq)).reshape(ntime, nfreq)
+    table[0] /= 2  # tempo2 halves the terms of order zero, in time and in frequency
+    table[:, 0] /= 2
+    coefficients = chebyshev.chebval(0, table.T)  # 0 is the middle of the frequency range
     return _Segment(start, end, freq, numbers("DISPERSION_CONSTANT", 1)[0], coefficients)

@@ -17,7 +17,7 @@ from ..dispersion import channel_phases, phasors
 from ..errors import MlanError, naming
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
-from ._fits import damage, number, quiet, text
+from ._fits import damage, number, quiet, rows_of, text
 from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock
 
@@ -170,7 +170,7 @@ class Archive:
         with naming(self._path), damage(), np.errstate(invalid="ignore", over="ignore"):
             yield
 
-    @exact
+    @exact()
     def _timing(self, row: int) -> tuple[Epoch, float, float]:
         """The time of bin 0, the period and the duration."""
         table, predictor = self._subints.table, self._predictor
@@ -216,12 +216,7 @@ def read_profiles(path: PathLike) -> Profiles:
 
     One channel is taken as stored. Several are dedispersed if they are not, which takes a period.
     """
-    with (
-        naming(path),
-        ExitStack() as stack,
-        damage(),
-        np.errstate(invalid="ignore", over="ignore"),
-    ):
+    with naming(path), ExitStack() as stack, damage(), np.errstate(all="ignore"):
         subints = Subints(path, stack)
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
         portrait = None
@@ -267,14 +262,14 @@ def _read_start(header: Any) -> Epoch:
 
 
 def _read_predictor(hdus: dict[str, Any]) -> Predictor | None:
-    if "POLYCO" in hdus and len(rows := hdus["POLYCO"].data):
-        keys = ("REF_MJD", "REF_PHS", "REF_F0", "REF_FREQ", "NSPAN")
-        blocks = []
-        for row in rows[-int(number(rows[-1], "NPBLK")) :]:
-            coefficients = np.atleast_1d(row["COEFF"])[: int(number(row, "NCOEF")) or None]
-            values: list[Any] = [float(row[key]) for key in keys]
-            blocks.append(PolycoBlock._make([*values, tuple(coefficients.tolist())]))
-        return Polyco(blocks)
-    if "T2PREDICT" in hdus and len(rows := hdus["T2PREDICT"].data):
-        return Chebyshev.parse(rows.field(0))
+    if rows := rows_of(hdus, "POLYCO"):
+        return Polyco([_polyco_block(row) for row in rows[-int(number(rows[-1], "NPBLK")) :]])
+    if "T2PREDICT" in hdus and len(lines := hdus["T2PREDICT"].data):
+        return Chebyshev.parse(lines.field(0))
     return None
+
+
+def _polyco_block(row: dict[str, Any]) -> PolycoBlock:
+    keys = ("REF_MJD", "REF_PHS", "REF_F0", "REF_FREQ", "NSPAN")
+    coefficients = np.atleast_1d(row["COEFF"])[: int(number(row, "NCOEF")) or None]
+    return PolycoBlock._make([*(float(row[key]) for key in keys), tuple(coefficients.tolist())])

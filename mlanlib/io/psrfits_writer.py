@@ -63,7 +63,7 @@ def _polyco(polyco: Polyco, telescope: str) -> Any:
     size = max(map(len, coefficients))
     padded = [np.pad(c, (0, size - len(c))) for c in coefficients]
     columns = {"REF_MJD": mjd, "REF_PHS": phase, "REF_F0": f0, "REF_FREQ": freq, "NSPAN": span}
-    doubles = _doubles(columns | {"COEFF": padded})
+    doubles = [_column(name, "D", cells) for name, cells in (columns | {"COEFF": padded}).items()]
     constants = [
         ("DATE_PRO", "24A", ""),
         ("POLYVER", "16A", ""),
@@ -93,27 +93,22 @@ def _subints(rows: list[Observation]) -> Any:
     offsets = data.mean(axis=2, keepdims=True).astype("f4")
     scales = (np.abs(data - offsets).max(axis=2, keepdims=True) / 32000).astype("f4")
     samples = np.rint((data - offsets) / np.where(scales > 0, scales, 1)).astype("i2")
-    singles: dict[str, Array] = {
-        "DAT_WTS": np.array([p.weights * p.live for p in portraits]),
-        "DAT_OFFS": offsets[..., 0],
-        "DAT_SCL": scales[..., 0],
-    }
-    doubles = {
-        "TSUBINT": [row.duration for row in rows],
-        "OFFS_SUB": [row.epoch - first.epoch + first.epoch.seconds % 1 for row in rows],
-        "PERIOD": [p.period for p in portraits],
-        "DAT_FREQ": [p.freqs for p in portraits],
-    }
-    columns = _doubles(doubles) + [
-        fits.Column(k, f"{nchan}E", array=v) for k, v in singles.items()
+    columns = [
+        _column("TSUBINT", "D", [row.duration for row in rows]),
+        _column("OFFS_SUB", "D", [r.epoch - first.epoch + first.epoch.seconds % 1 for r in rows]),
+        _column("PERIOD", "D", [p.period for p in portraits]),
+        _column("DAT_FREQ", "D", [p.freqs for p in portraits]),
+        _column("DAT_WTS", "E", [p.weights * p.live for p in portraits]),
+        _column("DAT_OFFS", "E", offsets[..., 0]),
+        _column("DAT_SCL", "E", scales[..., 0]),
+        _column("DATA", "I", samples[:, None], dim=f"({nbin},{nchan},1)"),
     ]
-    shape = f"({nbin},{nchan},1)"
-    columns.append(fits.Column("DATA", f"{nchan * nbin}I", dim=shape, array=samples[:, None]))
     hdu = fits.BinTableHDU.from_columns(columns, name="SUBINT")
     hdu.header.update(EPOCHS="VALID", POL_TYPE="INTEN", NPOL=1, NCHAN=nchan, NBIN=nbin)
     hdu.header.update(DM=first.portrait.dm, CHAN_BW=_channel_width(first.portrait.freqs))
     return hdu
 
 
-def _doubles(columns: dict[str, Any]) -> list[Any]:
-    return [fits.Column(k, f"{np.size(v[0])}D", array=np.array(v)) for k, v in columns.items()]
+def _column(name: str, kind: str, cells: Any, dim: str | None = None) -> Any:
+    """A column with one of ``cells`` in each row. ``kind`` is FITS's letter for their type."""
+    return fits.Column(name, f"{np.size(cells[0])}{kind}", dim=dim, array=np.asarray(cells))

@@ -50,36 +50,27 @@ class _Site(NamedTuple):
 
 @cache
 def _sites() -> dict[str, _Site]:
-    """PINT's table by every alias. It is read as a file: importing PINT takes seconds."""
+    """PINT's table by every `_bare` alias. It is read as a file: importing PINT takes seconds."""
     spec = importlib.util.find_spec("pint")
-    table = Path(spec.origin if spec and spec.origin else "").parent / "data" / "runtime"
-    files: list[Any] = [
-        table / "observatories.json",
-        *filter(None, [os.getenv("PINT_OBS_OVERRIDE")]),
-    ]
+    table = Path(spec and spec.origin or "").parent / "data" / "runtime" / "observatories.json"
     entries: dict[str, Any] = {
         "geocenter": {"aliases": ["coe", "geo"], "tempo_code": "0", "itrf_xyz": [0, 0, 0]},
         _BARYCENTRE: {"aliases": ["ssb", "bary", "bat"], "tempo_code": "@", "itrf_xyz": [0, 0, 0]},
     }
-    for file in files:
+    for file in filter(None, [str(table), os.getenv("PINT_OBS_OVERRIDE")]):
         try:
             entries |= json.loads(Path(file).read_text(encoding="utf-8"))
         except (OSError, ValueError) as error:
             raise MlanError(f"cannot read PINT's table of sites: {error}") from None
-    aliases = {
-        str(alias).lower(): name
-        for name, site in entries.items()
-        for alias in (*site.get("aliases", []), site.get("tempo_code"), site.get("itoa_code"))
-        if alias
-    } | {name.lower(): name for name in entries}
-    ours = {_bare(alias): name for name in _ALIASES if name in entries for alias in _ALIASES[name]}
-    aliases = (
-        ours | {_bare(alias): name for alias, name in aliases.items() if _bare(alias)} | aliases
-    )
-    return {
-        alias: _Site(name, entries[name].get("itrf_xyz", []), entries[name].get("tempo_code", ""))
-        for alias, name in aliases.items()
-    }
+    # Where two sites have a word in common, the later wins: our alias, PINT's alias, the name.
+    words = [(alias, name) for name in entries for alias in _ALIASES.get(name, [])]
+    sites = {}
+    for name, entry in entries.items():
+        sites[name] = _Site(name, entry.get("itrf_xyz", []), entry.get("tempo_code", ""))
+        aliases = (*entry.get("aliases", []), entry.get("tempo_code"), entry.get("itoa_code"))
+        words += [(str(alias), name) for alias in aliases if alias]
+    words += [(name, name) for name in entries]
+    return {_bare(word): sites[name] for word, name in words}
 
 
 def _bare(name: str) -> str:
@@ -88,7 +79,7 @@ def _bare(name: str) -> str:
 
 
 def _site(telescope: str) -> _Site:
-    if site := _sites().get(telescope.strip().lower()) or _sites().get(_bare(telescope)):
+    if site := _sites().get(_bare(telescope)):
         return site
     raise MlanError(
         f"PINT knows no telescope {telescope!r}; give its PINT name with --site (site), or add "

@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from urllib.parse import quote
 
-from .._files import PathLike, appending, read_bytes, read_lines, replacing
+from .._files import PathLike, appending, float_or_nan, read_bytes, read_lines, replacing
 from ..doubts import kinds_of
 from ..errors import MlanError, MlanWarning, naming
 from ..measurement import Measurement
@@ -172,18 +172,21 @@ def included(path: PathLike, line: str) -> Path:
     return Path(path).parent / re.sub(r"^\S+\s+|\s+#.*", "", line)
 
 
+def numbered_lines(path: PathLike, parents: tuple[Path, ...] = ()) -> list[tuple[int, str]]:
+    """A tim file's lines that are not comments. ``parents`` are the files that include it."""
+    if Path(path).resolve() in parents:
+        raise MlanError(f"{path}: includes itself")
+    lines = [] if os.path.isfile(path) and not os.path.getsize(path) else read_lines(path)
+    return [(number, line) for number, line in lines if line.split()[0].upper() not in ("C", "CC")]
+
+
 def _lines(
     path: PathLike, includes: bool, parents: tuple[Path, ...] = ()
 ) -> Iterator[tuple[str, str]]:
     """Where each line of a tim file is, and the line; with ``includes``, of included files too."""
-    if Path(path).resolve() in parents:
-        raise MlanError(f"{path}: includes itself")
-    empty = os.path.isfile(path) and not os.path.getsize(path)
-    for number, line in () if empty else read_lines(path):
-        command = line.split()[0].upper()
-        if command not in ("C", "CC"):
-            yield f"line {number} of {Path(path).name}", line
-        if command == "INCLUDE" and includes:
+    for number, line in numbered_lines(path, parents):
+        yield f"line {number} of {Path(path).name}", line
+        if includes and line.split()[0].upper() == "INCLUDE":
             yield from _lines(included(path, line), True, (*parents, Path(path).resolve()))
 
 
@@ -205,9 +208,8 @@ def _in_force(lines: list[tuple[str, str]], skips: bool) -> str | None:
         elif key == "JUMP":
             active[key] = None if active.get(key) else command
         elif key in _OFF:
-            try:
-                value = float(values[0].replace("D", "E"))
-            except (IndexError, ValueError):
+            value = float_or_nan("".join(values[:1]).replace("D", "E"))
+            if math.isnan(value):
                 return command
             if key in sums:
                 value = sums[key] = round(sums[key] + value, 12)

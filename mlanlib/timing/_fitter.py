@@ -7,6 +7,7 @@ noise makes small, which shrinks the errors.
 
 import copy
 from dataclasses import dataclass, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -87,21 +88,25 @@ class Linearised:
         if "DM" in names and design[n:, jumps].any(axis=1).all():
             design[:, jumps[0]] = 0
         keep = independent(design / errors[:, None])
-        kept, lost = ([p for p, k in zip(names, keep, strict=False) if k == x] for x in (1, 0))
+        kept = list(compress(names, keep))
+        lost = [name for name in names if name not in kept]
         return cls(residuals(model, toas), errors, design[:, keep], kept, lost)
 
     def linear(self, basis: Array) -> LinearModel:
+        """The linear model, with these columns for correlated noise."""
         return LinearModel(self.design, basis, self.residuals, self.errors)
 
     def solve(self, noise: Noise) -> Solution:
+        """The best steps in the parameters, under this noise."""
         return self.linear(noise.basis).solve(noise.scales, noise.prior)
 
     def without(self, names: list[str]) -> "Linearised":
+        """With these parameters held."""
         design = np.delete(self.design, [self.names.index(name) for name in names], axis=1)
         return replace(self, design=design, names=[p for p in self.names if p not in names])
 
     def chi2(self, noise: Noise) -> float:
-        """With the parameters as they are, and the offset and the shapes' bias fitted."""
+        """Chi-square at the present parameters, with the offset and the shapes' bias fitted."""
         held = [p for p in self.names if p not in ("Offset", "PHOFF")]
         return self.without(held).solve(noise).chi2
 
@@ -151,7 +156,7 @@ def fit(model: Any, toas: Any, shapes: bool) -> Fit:
 
 
 def _chi2_of(trial: Any, toas: Any, about: Linearised, noise: Noise) -> float:
-    """Infinite if PINT refuses the model, as it does masses that imply a sine above 1."""
+    """A trial model's chi-square; infinite if PINT refuses it, as for a sine above 1."""
     try:
         trial.validate()
         return replace(about, residuals=residuals(trial, toas)).chi2(noise)

@@ -1,12 +1,13 @@
 """The bias that changes of pulse shape leave in TOAs and DMs, as columns of a linear model."""
 
 import re
-from contextlib import suppress
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from .._arrays import Array
+from .._files import float_or_nan
 
 _FLAG = re.compile(r"shape\d+")
 
@@ -52,11 +53,9 @@ def template_names(toas: Any) -> Array:
 
 def _amplitudes(toas: Any) -> dict[tuple[str, str], Array]:
     """Each shape amplitude of all TOAs, by its template and flag; nan where a TOA lacks it."""
-    found: dict[tuple[str, str], Array] = {}
+    found: dict[tuple[str, str], Array] = defaultdict(lambda: np.full(len(toas), np.nan))
     for i, flags in enumerate(toas.table["flags"]):
         for name in filter(_FLAG.fullmatch, flags):
-            key = flags.get("tmplt", ""), name
-            values = found.setdefault(key, np.full(len(toas), np.nan))
-            with suppress(ValueError):  # counted as lacking
-                values[i] = value if np.isfinite(value := float(flags[name])) else np.nan
+            value = float_or_nan(flags[name])
+            found[flags.get("tmplt", ""), name][i] = value if np.isfinite(value) else np.nan
     return found

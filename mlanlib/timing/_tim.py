@@ -8,9 +8,9 @@ from pathlib import Path
 from pint.observatory import Observatory, get_observatory
 from pint.toa import toa_commands
 
-from .._files import PathLike, read_lines
+from .._files import PathLike, float_or_nan
 from ..errors import MlanError
-from ..io.tim import RESERVED, TOA_LINE, data_of, included
+from ..io.tim import RESERVED, TOA_LINE, data_of, included, numbered_lines
 
 _FLAG = re.compile(r"-[A-Za-z_]")
 _NO_LIMIT = re.compile(r"(?i)-1(\.0*)?|inf|1e\+?\d\d+")  # tempo2 says -1, and PINT inf
@@ -18,17 +18,13 @@ _NO_LIMIT = re.compile(r"(?i)-1(\.0*)?|inf|1e\+?\d\d+")  # tempo2 says -1, and P
 _LOCAL = {"EFAC": "1", "EQUAD": "0", "EMIN": "0", "EMAX": "inf", "FMIN": "0", "FMAX": "inf"}
 
 
-def read_tim(path: PathLike, parents: tuple[Path, ...] = ()) -> tuple[list[str], list[str]]:
-    """The lines of a wideband tim file and those that it includes, and what was converted."""
-    if Path(path).resolve() in parents:
-        raise MlanError(f"{path}: includes itself")
-    return tidy(read_lines(path), path, parents)
-
-
 def tidy(
     numbered: Iterable[tuple[int, str]], path: PathLike, parents: tuple[Path, ...] = ()
 ) -> tuple[list[str], list[str]]:
-    """As `read_tim`, for the numbered lines of ``path``, which ``parents`` include."""
+    """The lines for PINT of a tim file and those that it includes, and what was converted.
+
+    ``numbered`` are the `numbered_lines` of ``path``, and ``parents`` the files that include it.
+    """
     lines: list[str] = []
     notes: list[str] = []
     counts: Counter[str] = Counter()  # how often each note applies
@@ -36,8 +32,6 @@ def tidy(
     for number, line in numbered:
         words, where = line.split(), f"{path}: line {number}"
         command = words[0].upper()
-        if command in ("C", "CC"):
-            continue
         if command in ("SKIP", "NOSKIP"):
             skipping = command == "SKIP"
         elif skipping:
@@ -45,8 +39,8 @@ def tidy(
         elif TOA_LINE.match(line):
             lines += _toa(words, time, counts, where)
         elif command == "INCLUDE" and len(words) > 1:
-            inner = included(path, line)
-            more, said = read_tim(inner, (*parents, Path(path).resolve()))
+            inner, outer = included(path, line), (*parents, Path(path).resolve())
+            more, said = tidy(numbered_lines(inner, outer), inner, outer)
             lines += [*map(" ".join, _LOCAL.items()), *more, *map(" ".join, local.items())]
             notes += [f"included {inner.name}", *said]
         elif command == "FORMAT":
@@ -118,15 +112,13 @@ def repeats(lines: list[str]) -> list[str]:
 
 
 def check_wideband(lines: list[str]) -> list[str]:
-    """Refuse TOAs that lack a usable DM or error. Returns the site of each."""
+    """Refuse TOAs that lack a usable DM, error or site. Returns the site of each."""
     rows = [line.split() for line in lines if TOA_LINE.match(line)]
     if not rows:
         raise MlanError("holds no TOAs")
     flags = [dict(zip(words[5::2], words[6::2], strict=True)) for words in rows]
-    lacking = sum(
-        not (_above(f.get("-pp_dm"), -1e9) and _above(f.get("-pp_dme"), 0)) for f in flags
-    )
-    if lacking:
+    has_dm = [_above(own.get("-pp_dm"), -1e9) and _above(own.get("-pp_dme"), 0) for own in flags]
+    if lacking := has_dm.count(False):
         raise MlanError(
             f"{lacking} of {len(rows)} TOAs have no DM with a positive error (-pp_dm, "
             "-pp_dme); wideband timing needs both on every line"
@@ -143,7 +135,4 @@ def check_wideband(lines: list[str]) -> list[str]:
 
 def _above(word: str | None, least: float) -> bool:
     """Whether a word is a number above ``least``, and not absurdly large."""
-    try:
-        return least < float(word or "") < 1e9
-    except ValueError:
-        return False
+    return least < float_or_nan(word) < 1e9

@@ -17,13 +17,13 @@ from pint.toa import get_TOAs
 from .._arrays import Array, frozen
 from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
-from ..io.tim import TOA
+from ..io.tim import TOA, numbered_lines
 from . import _fitter
 from ._fitter import FreedomNote, Linearised, Noise
 from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
-from ._tim import check_wideband, read_tim, repeats, tidy
+from ._tim import check_wideband, repeats, tidy
 from ._zero_points import jump_masks, selector, template_jumps
 from .residuals import ResidualParts, find_outliers, split
 
@@ -58,10 +58,10 @@ def load_timing(
         if component in model.components and not amplitude:
             model.remove_component(component)  # the par gives only its frequencies
     if isinstance(toas, str | os.PathLike):
-        name, (lines, said) = str(toas), read_tim(toas)
+        name, numbered = str(toas), numbered_lines(toas)
     else:
-        name = "toas"
-        lines, said = tidy(enumerate(["FORMAT 1", *map(str, toas)]), name)
+        name, numbered = "toas", list(enumerate(["FORMAT 1", *map(str, toas)]))
+    lines, said = tidy(numbered, name)
     with naming(name):
         sites = check_wideband(lines)
     said += repeats(lines)
