@@ -1,5 +1,6 @@
 """A fit's channels and bins, averaged until the eye can judge them."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,7 +16,7 @@ from ..template import Template
 
 _SUBBAND_SNR = 10  # the pulse stands out in an image, and its phase has a Gaussian error
 _SUBBANDS = 4, 64  # enough to show a trend with frequency; few enough to tell apart
-_LEAST_SIGNIFICANCE = 5  # below this, a subband's phase may be that of a noise peak
+_DETECTED = 5  # below this significance, a subband's phase may be that of a noise peak
 
 
 @dataclass(frozen=True)
@@ -82,18 +83,11 @@ class Subbands:
         """Each subband's own phase less the fit's, and its error, in turns; NaN if too faint."""
         found = np.full((2, len(self.freqs)), np.nan)
         for i in np.flatnonzero(np.isfinite(self.noise)):
-            row = slice(i, i + 1)
-            try:
-                m = measure(
-                    Portrait(self.data[row], self.freqs[row], period),
-                    Template.from_array(self.shapes[row], self.freqs[row]),
-                    fix_dm=True,
-                    min_significance=_LEAST_SIGNIFICANCE,
-                    warn=False,
-                )
-            except MlanError:
-                continue
-            found[:, i] = m.phase, m.phase_err
+            with suppress(MlanError):
+                portrait = Portrait(self.data[[i]], self.freqs[[i]], period)
+                shape = Template.from_array(self.shapes[[i]], self.freqs[[i]])
+                m = measure(portrait, shape, fix_dm=True, min_significance=_DETECTED, warn=False)
+                found[:, i] = m.phase, m.phase_err
         return found
 
     def bins_to_join(self) -> int:

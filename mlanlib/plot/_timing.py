@@ -1,6 +1,7 @@
 """Figures of timing residuals and noise posteriors."""
 
 from collections.abc import Mapping, Sequence
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -51,24 +52,12 @@ def plot_residuals(timings: "Mapping[str, Timing]") -> Figure:
 def plot_processes(parts: "ResidualParts") -> Figure:
     """The fitted red and DM noise over the residuals, from `Timing.split_residuals`."""
     figure, axes = plt.subplots(2, sharex=True, figsize=(7, 4.8), layout="constrained")
-    order = np.argsort(parts.mjds)
     # The DM noise's delay depends on each TOA's frequency, so it is taken out and not drawn.
     less = ", less the\ndelay of DM noise" if parts.dm.any() else ""
-    rows = (
-        (parts.residuals[0] - parts.dm[0], parts.red[0], 1e6, _RED, "red noise"),
-        (parts.residuals[1], parts.dm[1], 1e3, _DM, "DM noise"),
-    )
-    for ax, errors, (points, curve, unit, colour, label) in zip(
-        axes, parts.errors, rows, strict=True
-    ):
-        style = {"fmt": "o", "ms": 2.5, "lw": 0.6, "color": "0.25", "ecolor": "0.7"}
-        ax.errorbar(parts.mjds, points * unit, errors * unit, **style)
-        # A few faint TOAs would set the scale.
-        shown = np.r_[points[errors <= np.percentile(errors, 90)], curve] * unit
-        margin = 0.15 * np.ptp(shown) + np.median(errors) * unit
-        ax.set_ylim(shown.min() - margin, shown.max() + margin)
-        if curve.any():
-            ax.plot(parts.mjds[order], curve[order] * unit, color=colour, zorder=3, label=label)
+    times = np.array([parts.residuals[0] - parts.dm[0], parts.errors[0], parts.red[0]]) * 1e6
+    dms = np.array([parts.residuals[1], parts.errors[1], parts.dm[1]]) * 1e3
+    _process(axes[0], parts.mjds, *times, color=_RED, label="red noise")
+    _process(axes[1], parts.mjds, *dms, color=_DM, label="DM noise")
     axes[0].set(ylabel=f"TOA residual{less} (µs)")
     axes[1].set(xlabel="MJD", ylabel=f"DM residual\n{_DM_UNIT}")
     if parts.red.any() or parts.dm.any():
@@ -76,17 +65,23 @@ def plot_processes(parts: "ResidualParts") -> Figure:
     return figure
 
 
+def _process(
+    ax: Any, mjds: Array, points: Array, errors: Array, curve: Array, **line: Any
+) -> None:
+    """Residuals in grey, and over them the fitted ``curve`` unless it is zero."""
+    ax.errorbar(mjds, points, errors, fmt="o", ms=2.5, lw=0.6, color="0.25", ecolor="0.7")
+    # A few faint TOAs would set the scale.
+    shown = np.r_[points[errors <= np.percentile(errors, 90)], curve]
+    margin = 0.15 * np.ptp(shown) + np.median(errors)
+    ax.set_ylim(shown.min() - margin, shown.max() + margin)
+    if curve.any():
+        ax.plot(np.sort(mjds), curve[np.argsort(mjds)], zorder=3, **line)
+
+
 def plot_whitened(parts: "ResidualParts") -> Figure:
     """Whitened residuals against time, and against the quantiles of a standard normal."""
-    figure, axes = plt.subplots(
-        2,
-        2,
-        sharex="col",
-        sharey="row",
-        width_ratios=(2, 1),
-        figsize=(7, 4.6),
-        layout="constrained",
-    )
+    figure = plt.figure(figsize=(7, 4.6), layout="constrained")
+    axes: Any = figure.subplots(2, 2, sharex="col", sharey="row", width_ratios=(2, 1))
     rows = zip(axes, ("TOA", "DM"), parts.whitened, parts.normality, strict=True)
     for (left, right), name, values, p in rows:
         left.axhspan(-1, 1, color="0.9", lw=0)
@@ -121,16 +116,17 @@ def plot_noise(
     if systems:
         names = [k for k in _LABELS if k in known or f"{k}_{systems[0]}" in known]
     layers = _layers(posteriors, names, systems)
-    spans = np.array(
-        [np.percentile(samples, [0.1, 99.9], axis=0) for samples, _ in layers.values()]
-    )
+    colours = dict(zip(layers, cycle(_SYSTEM_COLOURS)))
+    if not systems:
+        colours = {label: _colour(label) or colour for label, colour in colours.items()}
+    spans = np.array([np.percentile(samples, [0.1, 99.9], axis=0) for samples in layers.values()])
     ranges = np.transpose([spans[:, 0].min(axis=0), spans[:, 1].max(axis=0)])
     ranges += np.diff(ranges) * [-0.06, 0.06]
     size = max(1 + 1.15 * len(names), 5.2)
     figure = plt.figure(figsize=(size, size), layout="none")
-    for samples, colour in layers.values():
+    for label, colour in colours.items():
         corner.corner(
-            samples,
+            layers[label],
             fig=figure,
             labels=[_label(name) for name in names],
             range=ranges,
@@ -152,24 +148,20 @@ def plot_noise(
     for ax in (figure.axes[i * len(names) + j] for i in shared for j in shared):
         plt.setp([*ax.patches, *ax.collections], edgecolor=_SHARED)
     if len(layers) > 1:
-        handles = [Line2D([], [], color=c, label=_plain(k)) for k, (_, c) in layers.items()]
+        handles = [Line2D([], [], color=c, label=_plain(k)) for k, c in colours.items()]
         figure.legend(handles=handles, loc="upper right", fontsize="large" if size > 6 else None)
     return figure
 
 
 def _layers(
     posteriors: "Mapping[str, NoisePosterior]", names: list[str], systems: list[str]
-) -> dict[str, tuple[Array, Any]]:
-    """Samples and a colour for each posterior, or for each of its systems."""
-    layers: dict[str, tuple[Array, Any]] = {}
+) -> dict[str, Array]:
+    """The samples (nsample, nname) of each posterior, or of each of its systems, by label."""
+    layers = {}
     for label, posterior in posteriors.items():
         for system in systems or [""]:
             own = [f"{name}_{system}" if system and name in _WHITE else name for name in names]
-            colour = _SYSTEM_COLOURS[len(layers) % len(_SYSTEM_COLOURS)]
-            layers[f"{label} {system}".strip()] = (
-                np.transpose([posterior[name] for name in own]),
-                colour if system else _colour(label) or colour,
-            )
+            layers[f"{label} {system}".strip()] = np.transpose([posterior[name] for name in own])
     return layers
 
 

@@ -6,7 +6,7 @@ import os
 import shlex
 import time
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Collection, Iterable, Sequence
 from functools import partial
 from importlib.resources import files
 from typing import Any
@@ -29,7 +29,6 @@ from ._series import draw_series, legend
 
 _TABLE_BYTES = 6_000_000  # with the figures, the page stays under 10 MB
 _REFIT_SECONDS = 35  # of processor time, after which no more fits are drawn
-_REASONS = 3  # for one archive, whose hundreds of subintegrations may fail alike
 
 Again = Callable[..., Iterable[Outcome]]
 
@@ -53,7 +52,7 @@ def write_report(
     matplotlib.use("Agg")
     with plt.rc_context(plot.STYLE):
         series = [(name, _image(figure)) for name, figure in draw_series(rows)]
-        fits = _draw_fits(worth_a_look(rows), again)
+        images = _draw_fits(chosen := worth_a_look(rows), again)
     doubts = Counter(kind for row in rows for kind in row.toa.doubts)
     start = os.path.commonprefix([row.toa.name for row in rows])
     folder = start[: start.rfind(os.sep) + 1]
@@ -69,8 +68,9 @@ def write_report(
         series=series,
         legend=legend(rows),
         folder=folder,
-        fits=fits,
-        anchors={fit_of(row.toa): i for i, (row, _, image) in enumerate(fits, 1) if image},
+        chosen=chosen,
+        images=images,
+        anchors={fit_of(row.toa): i for i, row in enumerate(chosen, 1) if row in images},
         fit_of=fit_of,
         format=format,
         columns=columns(rows),
@@ -81,8 +81,8 @@ def write_report(
         file.writelines(page)
 
 
-def _draw_fits(chosen: dict[Row, list[str]], again: Again) -> list[tuple[Row, list[str], str]]:
-    """Each chosen row, why it was chosen, and its figure or an empty string."""
+def _draw_fits(chosen: Collection[Row], again: Again) -> dict[Row, str]:
+    """The figure of each chosen row's fit, unless measuring it again fails or time runs out."""
     images: dict[Row, str] = {}
 
     def draw(paths: tuple[str, ...], toa: TOA) -> None:
@@ -99,22 +99,21 @@ def _draw_fits(chosen: dict[Row, list[str]], again: Again) -> list[tuple[Row, li
     for paths in dict.fromkeys(row.paths for row in chosen):
         if time.process_time() - start < _REFIT_SECONDS:
             list(again(paths, on_fit=partial(draw, paths)))
-    return [(row, reasons, images.get(row, "")) for row, reasons in chosen.items()]
+    return images
 
 
 def _image(figure: Figure) -> str:
     """The figure as a data address. It is closed."""
     content = io.BytesIO()
-    try:
-        figure.savefig(content, format="png", dpi=110, metadata={"Software": None})
-    finally:
-        plt.close(figure)
+    plt.close(figure)  # pyplot forgets it, and it can still be saved
+    figure.savefig(content, format="png", dpi=110, metadata={"Software": None})
     return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
 def _listed(rows: list[Row]) -> list[Row]:
     """All the rows; or if they would make the page too large, the most doubtful that fit."""
-    ranked = sorted(rows, key=lambda row: (row.gravity, -row.values["gof"]))
+    ranked = sorted(rows, key=lambda row: row.rank)
+    # About the bytes of markup and text that each takes.
     sizes = [
         60 + 14 * len(row.values) + len(row.toa.name) + sum(len(w) + 50 for w in row.toa.warnings)
         for row in ranked
@@ -128,18 +127,11 @@ def _missing(outcomes: Sequence[Outcome], rows: list[Row], snr_cut: float) -> li
     written = Counter(row.paths for row in rows)
     found = []
     for outcome in outcomes:
-        reasons = [*outcome.failures, *outcome.skipped, *outcome.undetected]
-        if (cut := len(outcome.toas) - written[outcome.paths]) > 0:
+        paths, reasons = outcome.paths, [*outcome.failures, *outcome.skipped, *outcome.undetected]
+        if (cut := len(outcome.toas) - written[paths]) > 0:
             reasons.insert(0, f"{cut} below the S/N cut of {snr_cut:g}")
         if reasons or not outcome.toas:
-            found.append(
-                {
-                    "paths": outcome.paths,
-                    "written": written[outcome.paths],
-                    "reasons": reasons[:_REASONS],
-                    "more": len(reasons[_REASONS:]),
-                }
-            )
+            found.append({"paths": paths, "written": written[paths], "reasons": reasons})
     return sorted(found, key=lambda entry: entry["written"] != 0)
 
 

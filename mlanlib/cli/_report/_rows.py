@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import median_filter
 
 from ... import TOA
+from ..._files import float_or_nan
 from ...batch import Outcome
 from ...doubts import KINDS
 
@@ -65,9 +67,10 @@ class Row:
         return f"{self.toa.flags.get('f', '')}, {self.template}"
 
     @property
-    def gravity(self) -> int:
-        """The rank of its gravest doubt, from 0; the highest if it has none."""
-        return min(map(list(KINDS).index, self.toa.doubts), default=len(KINDS))
+    def rank(self) -> tuple[int, float]:
+        """A key that sorts the gravest doubts first, and among equals the worst gof."""
+        gravest = min(map(list(KINDS).index, self.toa.doubts), default=len(KINDS))
+        return gravest, -self.values["gof"]
 
 
 def rows_of(outcomes: Iterable[Outcome]) -> list[Row]:
@@ -75,17 +78,13 @@ def rows_of(outcomes: Iterable[Outcome]) -> list[Row]:
 
 
 def _values(toa: TOA) -> dict[str, float]:
-    values = {"mjd": toa.epoch.mjd, "freq": toa.freq, "error": toa.error * 1e6}
-    values |= {"snr": math.nan, "gof": math.nan}
+    values = {"snr": math.nan, "gof": math.nan}
+    for flag in (flag for flag in toa.flags if flag in COLUMNS or _is_shape(flag)):
+        if not math.isnan(value := float_or_nan(toa.flags[flag])):  # a user's may hold text
+            values[flag] = value
     if toa.dm is not None and toa.dm_err is not None:
         values |= {"dm": toa.dm, "dm_err": toa.dm_err}
-    for flag, text in toa.flags.items():
-        if (flag in COLUMNS or _is_shape(flag)) and math.isnan(values.get(flag, math.nan)):
-            try:
-                values[flag] = float(text)
-            except ValueError:  # the user's own flag of that name
-                continue
-    return values
+    return values | {"mjd": toa.epoch.mjd, "freq": toa.freq, "error": toa.error * 1e6}
 
 
 def _is_shape(flag: str) -> bool:
@@ -117,24 +116,17 @@ def fit_of(toa: TOA) -> tuple[str, str]:
 
 def worth_a_look(rows: Sequence[Row]) -> dict[Row, list[str]]:
     """A few rows, each of another fit, with the reasons for each. The last is for comparison."""
-    first: dict[tuple[str, str], Row] = {}
-    chosen: dict[Row, list[str]] = {}
-
-    def take(row: Row, reason: str, room: int) -> None:
-        if fit_of(row.toa) in first or len(first) < room:
-            reasons = chosen.setdefault(first.setdefault(fit_of(row.toa), row), [])
-            reasons += [reason] * (reason not in reasons)
-
+    first: dict[tuple[str, str], Row] = {}  # the row that stands for each fit
+    reasons = defaultdict(list)
     for row, reason in _suspects(rows):
-        take(row, reason, _FITS - 1)
-    doubted = [row for row in rows if row.toa.warnings]
-    for row in sorted(doubted, key=lambda row: (row.gravity, -row.values["gof"])):
-        if fit_of(row.toa) not in first:
-            take(row, "it has doubts", _FITS - 1)
-    plain = [row for row in rows if not row.toa.warnings and fit_of(row.toa) not in first]
-    if plain:
+        reasons[first.setdefault(fit_of(row.toa), row)].append(reason)
+    for row in sorted((row for row in rows if row.toa.warnings), key=lambda row: row.rank):
+        reasons.setdefault(first.setdefault(fit_of(row.toa), row), ["it has doubts"])
+    chosen = {row: list(dict.fromkeys(reasons[row])) for row in list(reasons)[: _FITS - 1]}
+    taken = {fit_of(row.toa) for row in chosen}
+    if plain := [row for row in rows if not row.toa.warnings and fit_of(row.toa) not in taken]:
         typical = sorted(plain, key=lambda row: row.values["snr"])[len(plain) // 2]
-        take(typical, "a typical fit, for comparison", _FITS)
+        chosen[typical] = ["a typical fit, for comparison"]
     return chosen
 
 
@@ -156,8 +148,6 @@ def _strays(rows: Sequence[Row]) -> Iterator[tuple[float, Row]]:
     for members in by_system(row for row in rows if "dm" in row.values).values():
         if len(members) > _NEIGHBOURS:
             dms, errors = np.array([[r.values["dm"], r.values["dm_err"]] for r in members]).T
-            padded = np.pad([dms, errors], [(0, 0), (_NEIGHBOURS, _NEIGHBOURS)], "reflect")
-            windows = np.lib.stride_tricks.sliding_window_view(padded, 2 * _NEIGHBOURS + 1, 1)
-            middle, usual = np.median(windows, axis=2)
+            middle, usual = median_filter([dms, errors], (1, 2 * _NEIGHBOURS + 1), mode="mirror")
             distances = np.abs(dms - middle) / np.maximum(errors, usual)
             yield from ((distances[i], members[i]) for i in np.flatnonzero(distances > _STRAY))
