@@ -15,6 +15,8 @@ from .._files import PathLike
 from ..errors import MlanError
 from ..io.tim import TOA
 from ..template import Template, Templates
+from ..toas import ToaOptions
+from ._job import ASSESSED as ASSESSED
 from ._job import Job, Outcome
 from ._options import BatchOptions
 from ._pairing import group_archives
@@ -61,43 +63,33 @@ def measure_archives(
         options: Those of `mlanlib.measure_toa` and `mlanlib.measure`.
     """
     options.pop("warn", None)
-    checked = BatchOptions.from_keywords(
+    checked = BatchOptions(
+        hold_lone_channel=options.pop("hold_lone_channel", False),  # these two are the command's
+        assess_templates=options.pop("assess_templates", False),
         average=average,
         tsub=tsub,
         combine=combine,
         fscrunch=fscrunch,
         narrowband=narrowband,
         dm=dm,
-        **options,
+        toa=ToaOptions.from_keywords(**options),
     )
-    return run_batch(paths, template, checked, offsets, on_fit, executor, max_pending)
-
-
-def run_batch(
-    paths: Iterable[PathLike],
-    template: Templates,
-    options: BatchOptions,
-    offsets: Sequence[float] | None = None,
-    on_fit: Callable[[TOA], None] | None = None,
-    executor: Executor | None = None,
-    max_pending: int = 256,
-) -> Iterator[Outcome]:
-    """`measure_archives`, for a caller that has checked its options already."""
     templates = list(template) if isinstance(template, Iterable) else [template]
     if not all(isinstance(one, Template) for one in templates):
         raise MlanError("template must be a Template, or a list of them; see read_template")
     offsets = [0.0] * len(templates) if offsets is None else offsets
     if not templates or len(offsets) != len(templates):
         raise MlanError("give at least one template, and one offset for each")
-    job = Job(templates, [as_number(offset, "offsets") for offset in offsets], options, on_fit)
+    job = Job(templates, [as_number(offset, "offsets") for offset in offsets], checked, on_fit)
     names = [str(paths)] if isinstance(paths, str | os.PathLike) else [str(p) for p in paths]
-    tasks = group_archives(names, options.toa.site) if options.combine else [(n,) for n in names]
+    tasks = group_archives(names, checked.toa.site) if combine else [(n,) for n in names]
     return map(job, tasks) if executor is None else _submit(executor, job, tasks, max_pending)
 
 
 def _submit(
     executor: Executor, job: Job, tasks: Iterable[tuple[str, ...]], max_pending: int
 ) -> Iterator[Outcome]:
+    """As ``executor.map``, which would submit every task at once."""
     pending: deque[Future[Outcome]] = deque()
     try:
         for task in tasks:

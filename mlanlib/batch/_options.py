@@ -1,13 +1,12 @@
 """The options of a batch, checked once."""
 
-from dataclasses import dataclass, fields
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from .._arrays import as_number, set_fields
 from ..errors import MlanError
-from ..toas._options import ToaOptions
+from ..toas import ToaOptions
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -37,9 +36,3 @@ class BatchOptions:
             raise MlanError("give -T (average) or --tsub (tsub), not both")
         if self.narrowband and self.toa.fit.ref_freq:
             raise MlanError("narrowband TOAs keep their channels' frequencies; omit --nu_ref")
-
-    @classmethod
-    def from_keywords(cls, **keywords: Any) -> "BatchOptions":
-        """From its own keywords and those of the TOA and the fit, mixed."""
-        own = {f.name: keywords.pop(f.name) for f in fields(cls)[1:] if f.name in keywords}
-        return cls(toa=ToaOptions.from_keywords(**keywords), **own)

@@ -14,7 +14,7 @@ from tqdm import tqdm
 
 from .._files import PathLike, decode, head, replacing
 from ..errors import MlanError, naming
-from ..io._fits import looks_like_fits
+from ..io import looks_like_fits
 from ..io.psrfits import read_archive_list
 
 
@@ -41,9 +41,8 @@ def say_grouped(label: str, messages: Iterable[str], names: Iterable[str] = ()) 
     for message in messages:
         name = next((n for n in odd if message.startswith(f"{n}: ")), message.split(": ")[0])
         cause = re.sub(r" \(subintegration [\d to]+\)$", "", message[len(name) :])
-        faults.setdefault(re.sub(r"\bnone\b|-?\b\d[\d.e+-]*", "#", cause), []).append(
-            (name, message)
-        )
+        without_numbers = re.sub(r"\bnone\b|-?\b\d[\d.e+-]*", "#", cause)
+        faults.setdefault(without_numbers, []).append((name, message))
     for (first, message), *others in faults.values():
         files = [name for name in dict.fromkeys(name for name, _ in others) if name != first]
         listed = ", ".join(files[:_MOST_NAMES]) + ", ..." * (len(files) > _MOST_NAMES)
@@ -89,6 +88,7 @@ def archive_paths(args: argparse.Namespace) -> tuple[list[str], list[str]]:
 
 
 def _expand(name: str) -> list[str]:
+    """The archives that a text file lists. Any other file is taken for an archive."""
     try:
         start = head(name)
         if looks_like_fits(start) or decode(start) is None:

@@ -1,13 +1,13 @@
 """What ``mlan toas`` says about a run."""
 
+import argparse
 from collections import Counter, defaultdict
 from collections.abc import Sequence
 from statistics import median
 
-from .. import TOA
-from ..batch import Outcome
-from ..batch._job import ASSESSED
-from ..batch._options import BatchOptions
+import numpy as np
+
+from ..batch import ASSESSED, Outcome
 from ..doubts import KINDS
 from ._common import count, say, say_grouped
 
@@ -18,10 +18,10 @@ _COSTLY = 1.1  # the factor in scatter above which a template's noise is worth a
 class Summary:
     """The outcomes of a run, and the TOAs that pass its cut in S/N."""
 
-    def __init__(self, outcomes: Sequence[Outcome], options: BatchOptions, snr_cut: float) -> None:
-        self._outcomes, self._options = outcomes, options
+    def __init__(self, outcomes: Sequence[Outcome], args: argparse.Namespace) -> None:
+        self._outcomes, self._args = outcomes, args
         measured = [toa for outcome in outcomes for toa in outcome.toas]
-        self.toas = [toa for toa in measured if toa.snr >= snr_cut]
+        self.toas = [toa for toa in measured if toa.snr >= args.snr_cut]
         self.failures = [message for outcome in outcomes for message in outcome.failures]
         self._undetected = [message for outcome in outcomes for message in outcome.undetected]
         self._skipped = [message for outcome in outcomes for message in outcome.skipped]
@@ -29,21 +29,16 @@ class Summary:
 
     def problems(self) -> None:
         """One line for each kind of warning, the gravest first, and for each fault."""
-        doubted: dict[str, list[tuple[TOA, str]]] = {kind: [] for kind in KINDS}
-        for toa in self.toas:
-            for kind, note in {getattr(n, "kind", ""): n for n in toa.warnings[::-1]}.items():
-                doubted.setdefault(kind, []).append((toa, note))
-        for kind, found in doubted.items():
-            if found:
-                (toa, note), more = found[0], len(found) - 1
-                who = f"{toa.name} and {count(more, 'more TOA')}" if more else toa.name
+        for kind in KINDS:
+            if doubted := [toa for toa in self.toas if kind in toa.doubts]:
+                first, more = doubted[0], len(doubted) - 1
+                note = next(note for note in first.warnings if getattr(note, "kind", "") == kind)
+                who = f"{first.name} and {count(more, 'more TOA')}" if more else first.name
                 say(f"warning: {who}: {note} (-doubts {kind})")
-        options = self._options
-        held = sum(toa.dm is None for toa in self.toas)
-        if held and not (options.toa.fit.fix_dm or options.narrowband):
-            say(
-                f"one live channel gives no DM, so it was held for {count(held, 'TOA')} (-held_dm)"
-            )
+        held = [toa for toa in self.toas if toa.dm is None]
+        if held and not (self._args.fix_dm or self._args.narrowband):
+            toas = count(len(held), "TOA")
+            say(f"one live channel gives no DM, so it was held for {toas} (-held_dm)")
         names = [" + ".join(outcome.paths) for outcome in self._outcomes]
         names += [path for outcome in self._outcomes for path in outcome.paths]
         say_grouped("skipped", self._skipped, names)
@@ -65,9 +60,7 @@ class Summary:
         archives = count(sum(len(outcome.paths) for outcome in self._outcomes), "archive")
         tail = "".join(f"; {number} {what}" for what, number in others.items() if number)
         say(f"{count(len(self.toas), 'TOA')} from {archives} {destination}{tail}")
-        error, snr, gof = map(
-            median, zip(*((t.error, t.snr, t.gof) for t in self.toas), strict=True)
-        )
+        error, snr, gof = np.median([[toa.error, toa.snr, toa.gof] for toa in self.toas], axis=0)
         channels = sum((outcome.channels for outcome in self._outcomes), Counter[str]())
         say(
             f"median error {error * 1e6:.3g} us, S/N {snr:.0f}, gof {gof:.2f}; "
@@ -81,21 +74,23 @@ class Summary:
         self._templates()
 
     def _errors(self) -> None:
+        """Say if jitter was found, or if robust errors would be much larger."""
         if jitters := [toa.jitter for toa in self.toas if toa.jitter]:
-            where = "shared by the channels of" if self._options.narrowband else "in the errors of"
+            where = "shared by the channels of" if self._args.narrowband else "in the errors of"
             say(
                 f"jitter of about {median(jitters) * 1e6:.2g} us is {where} "
                 f"{count(len(jitters), 'TOA')} (-jitter)"
             )
         large = [toa.error_ratio for toa in self.toas if toa.error_ratio > _LARGE_RATIO]
         # Among many TOAs, a few ratios are large by chance.
-        if len(large) > len(self.toas) // 20 and self._options.toa.fit.errors == "hessian":
+        if len(large) > len(self.toas) // 20 and self._args.errors == "hessian":
             say(
                 f"robust errors are {median(large):.1f} times those written for "
                 f"{count(len(large), 'TOA')}: use --errors robust, or a better template"
             )
 
     def _templates(self) -> None:
+        """Name each template whose own noise is worth removing."""
         costs = defaultdict(list)
         for outcome in self._outcomes:
             for name, cost in outcome.noise_costs.items():

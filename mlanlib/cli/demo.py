@@ -40,10 +40,9 @@ def run(args: argparse.Namespace) -> int:
         toas.append(measure_toa(read_archive(path), paper_template()))
         m = toas[-1].measurement
         assert m is not None
-        phase = channel_phases(
-            truth["phase"], truth["dm"], m.ref_freq, m.period, truth["ref_freq"]
-        )
-        rows = ((float(wrap(phase)), m.phase, m.phase_err), (truth["dm"], m.dm, m.dm_err))
+        dm = truth["dm"]
+        phase = channel_phases(truth["phase"], dm, m.ref_freq, m.period, truth["ref_freq"])
+        rows = ((float(wrap(phase)), m.phase, m.phase_err), (dm, m.dm, m.dm_err))
         print(f"{path.name:17}" + "".join("{:10.6f}{:11.6f}{:11.6f} ".format(*r) for r in rows))
     write_tim(tim, toas, overwrite=args.overwrite)
     with drawing(figure, args.overwrite) as plot:

@@ -2,10 +2,10 @@
 
 import argparse
 import hashlib
+from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -15,8 +15,7 @@ from tqdm import tqdm
 
 from .. import TOA, MlanError, Template, read_template, write_tim
 from .._files import check_output
-from ..batch import Outcome, run_batch
-from ..batch._options import BatchOptions
+from ..batch import Outcome, measure_archives
 from ..errors import naming
 from ..io.tim import escape, ready_to_append, repeated, warn_of_limits
 from ..likelihood import METHODS
@@ -78,7 +77,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--method", choices=METHODS, default="mlan", help="the likelihood (mlan)")
     add("--errors", choices=("hessian", "robust"), default="hessian",
         help="robust ones also cover misfit and jitter (hessian)")  # fmt: skip
-    add("--band-offset", action="append", type=float, metavar="TURNS",
+    add("--band-offset", dest="offsets", action="append", type=float, metavar="TURNS",
         help="how late a template makes pulses seem; once for each -m")  # fmt: skip
     add("-j", "--jobs", type=positive(int), default=1, metavar="N", help="processes to use")
     add_manners(parser)
@@ -106,8 +105,9 @@ def run(args: argparse.Namespace) -> int:
     paths, named = archive_paths(args)
     _check_outputs(args, named + args.template)
     options = _options(args)
-    templates = _templates(args, options)
-    summary = Summary(outcomes := _measure(args, paths, templates, options), options, args.snr_cut)
+    measure = partial(measure_archives, template=_templates(args), **options)
+    outcomes = _measure_all(measure, paths, args)
+    summary = Summary(outcomes, args)
     if summary.toas and args.outfile:
         if args.append and (twice := repeated(args.outfile, summary.toas)):
             say(f"warning: {args.outfile} held {count(twice, 'TOA')} of the same data already")
@@ -122,10 +122,8 @@ def run(args: argparse.Namespace) -> int:
     if args.report:
         from ._report import write_report  # it loads matplotlib
 
-        plain = replace(options, assess_templates=False)
-        again = partial(run_batch, template=templates, options=plain, offsets=args.band_offset)
         how = {"words": args.words, "snr_cut": args.snr_cut, "overwrite": args.overwrite}
-        write_report(args.report, outcomes, again, **how)
+        write_report(args.report, outcomes, measure, **how)
         if not args.quiet:
             say(f"the report is {args.report}")
     return 1 if summary.failures or not summary.toas else 0
@@ -145,19 +143,16 @@ def _check_outputs(args: argparse.Namespace, inputs: list[str]) -> None:
         check_output(args.report, args.overwrite, [*inputs, *filter(None, [args.outfile])])
 
 
-def _options(args: argparse.Namespace) -> BatchOptions:
-    keywords = {option[1] for options in _PASSED.values() for option in options}
-    return BatchOptions.from_keywords(
-        **{key: getattr(args, key) for key in keywords if getattr(args, key) is not None},
-        method=args.method,
-        errors=args.errors,
-        flags=_flags(args.flags, _RESULTS + ("chan",) * bool(args.narrowband)),
-        hold_lone_channel=True,
-        assess_templates=not (args.quiet or args.smooth),
-    )
+def _options(args: argparse.Namespace) -> dict[str, Any]:
+    """The keywords for `measure_archives`."""
+    keywords = [keyword for options in _PASSED.values() for _, keyword, _, _ in options]
+    given = {key: getattr(args, key) for key in (*keywords, "method", "errors", "offsets")}
+    options = {key: value for key, value in given.items() if value is not None}
+    flags = _flags(args.flags, _RESULTS + ("chan",) * bool(args.narrowband))
+    return options | {"flags": flags, "hold_lone_channel": True}
 
 
-def _templates(args: argparse.Namespace, options: BatchOptions) -> list[Template]:
+def _templates(args: argparse.Namespace) -> list[Template]:
     """Read them, give them any scattering that was stated, and say what will be done with it."""
     templates = [read_template(path, smooth=args.smooth) for path in args.template]
     if stated := args.template_scattering:
@@ -166,12 +161,11 @@ def _templates(args: argparse.Namespace, options: BatchOptions) -> list[Template
         with naming("--template-scattering"):
             pairs = zip(templates, stated * len(templates), strict=False)
             templates = [one.with_scattering(*values, varies=True) for one, values in pairs]
-    fit = options.toa.fit
     varying = [(t.name, t.scattering) for t in templates if t.scattering and t.scattering.varies]
-    fitting = bool(varying) if fit.fit_scattering is None else fit.fit_scattering
-    if not fitting and (fit.scat_index is not None or fit.fix_scat_index or fit.scat_ref_freq):
+    fitting = bool(varying) if args.fit_scattering is None else args.fit_scattering
+    if not fitting and (args.scat_index is not None or args.fix_scat_index or args.scat_ref_freq):
         raise MlanError("--alpha, --fix_alpha and --nu_tau need --fit_scat")
-    for name, held in varying if fit.fit_scattering is None and not args.quiet else ():
+    for name, held in varying if args.fit_scattering is None and not args.quiet else ():
         say(
             f"{name} holds {held.time * 1e6:.4g} us of scattering at {held.ref_freq:.0f} MHz, "
             "which varies, so each TOA fits its own; --no-fit-scat turns that off"
@@ -179,11 +173,12 @@ def _templates(args: argparse.Namespace, options: BatchOptions) -> list[Template
     return templates
 
 
-def _measure(
-    args: argparse.Namespace, paths: list[str], templates: list[Template], options: BatchOptions
+def _measure_all(
+    measure: Callable[..., Iterator[Outcome]], paths: list[str], args: argparse.Namespace
 ) -> list[Outcome]:
-    outcomes, pool = [], None
-    on_fit = _Plotter(make_folder(args.plot), args.overwrite) if args.plot else None
+    """Run `measure_archives` with its options bound, on ``--jobs`` processes, showing progress."""
+    outcomes, pool, assess = [], None, not (args.quiet or args.smooth)
+    on_fit = partial(_plot, make_folder(args.plot), args.overwrite) if args.plot else None
     with ExitStack() as stack:
         if args.jobs > 1:
             pool = ProcessPoolExecutor(args.jobs, initializer=threadpool_limits, initargs=(1,))
@@ -191,7 +186,7 @@ def _measure(
         bar = tqdm(total=len(paths), unit="archive", disable=args.quiet or None, leave=False)
         stack.enter_context(bar)
         try:
-            for outcome in run_batch(paths, templates, options, args.band_offset, on_fit, pool):
+            for outcome in measure(paths, on_fit=on_fit, executor=pool, assess_templates=assess):
                 outcomes.append(outcome)
                 bar.update(len(outcome.paths))
         except BrokenProcessPool:
@@ -209,6 +204,7 @@ def _scattering(word: str) -> tuple[float, ...]:
 
 
 def _flags(text: str, results: tuple[str, ...]) -> dict[str, str]:
+    """The pairs of ``--flags``, none of which may have the name of one of our ``results``."""
     words = [word.strip() for word in text.split(",")] if text else []
     if len(words) % 2 or not all(words):
         raise MlanError("--flags takes names and values in pairs, such as pta,InPTA,bandno,3")
@@ -218,16 +214,11 @@ def _flags(text: str, results: tuple[str, ...]) -> dict[str, str]:
     return flags
 
 
-@dataclass(frozen=True)
-class _Plotter:
-    folder: Path
-    overwrite: bool
-
-    def __call__(self, toa: TOA) -> None:
-        # Archives in different folders may share a name.
-        tag = hashlib.sha256(ascii(toa.name).encode()).hexdigest()[:6]
-        name, subint = Path(toa.name).name, toa.flags["subint"]
-        path = self.folder / f"{name[:120]}.{subint}.{tag}.png"
-        with drawing(path, self.overwrite) as plot:
-            title = f"{escape(name)}, subintegration {subint}"
-            plot.plot_fit(toa.measurement, title, warnings=toa.warnings)
+def _plot(folder: Path, overwrite: bool, toa: TOA) -> None:
+    """Draw one fit into the folder of ``--plot``."""
+    # Archives in different folders may share a name.
+    tag = hashlib.sha256(ascii(toa.name).encode()).hexdigest()[:6]
+    name, subint = Path(toa.name).name, toa.flags["subint"]
+    with drawing(folder / f"{name[:120]}.{subint}.{tag}.png", overwrite) as plot:
+        title = f"{escape(name)}, subintegration {subint}"
+        plot.plot_fit(toa.measurement, title, warnings=toa.warnings)

@@ -89,11 +89,8 @@ def fluxes(fit: BandFit) -> Array:
     A flux is the amplitude of eq. B1 times the template's mean, in the data's units.
     """
     p, used, template = fit.portrait, fit.used, fit.template
-    profiles, means = (
-        template(p.freqs, p.nbin, p.period),
-        template.mean_levels(p.freqs, p.nbin, p.period),
-    )
-    profiles, means = profiles[used], means[used]
+    profiles = template(p.freqs, p.nbin, p.period)[used]
+    means = template.mean_levels(p.freqs, p.nbin, p.period)[used]
     if fit.taus[used].any():  # scattering keeps the mean, and makes the amplitude less certain
         profiles = scatter(profiles, fit.taus[used], template.taus(p.freqs[used], p.period))
     errors = fit.noise[used] / (profiles.std(axis=1) * p.nbin**0.5)

@@ -7,7 +7,7 @@ from typing import Any
 
 from .._arrays import set_fields
 from ..errors import MlanError
-from ..fitting._options import FitOptions
+from ..fitting import FitOptions
 from ..io.sites import site_name
 from ..io.tim import check_flags
 
