@@ -11,6 +11,7 @@ parts:
       - file: book/marginalising
       - file: book/maximising
       - file: book/derivatives
+      - file: book/one-page
       - file: book/simulated-example
       - file: book/reference-frequency
   - caption: Real data
