@@ -1,7 +1,13 @@
-"""Are the timing parameters' errors honest? Run it as ``python tests/benchmark_timing.py [N]``.
+"""Benchmarks of the noise analysis. Run one as ``python tests/benchmark_timing.py PART [N]``.
 
-Each of N simulated campaigns (20 by default; about 22 s each) has its own red and DM noise, from
-too weak to detect to strong. It goes from portraits to the timing model as ``mlan noise`` does.
+errors    Are the timing parameters' errors honest? Each of N simulated campaigns (20; about 20 s
+          each) has its own red and DM noise, from too weak to detect to strong. It goes from
+          portraits to the timing model as ``mlan noise`` does.
+large     How long do 1,000 simulated TOAs of 8 systems take? (3 minutes)
+samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (6 minutes)
+outliers  Are good TOAs spared and bad ones named, in N simulated data sets? (40; 5 s each)
+
+Times are the processor's, on one thread.
 """
 
 import sys
@@ -9,9 +15,12 @@ import tempfile
 import time
 import warnings
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 from helpers import PAR, TEMPLATE
+from noise_helpers import exact_toas, loaded, noise
+from threadpoolctl import threadpool_limits
 
 import mlanlib
 from mlanlib.timing import (
@@ -19,6 +28,7 @@ from mlanlib.timing import (
     NoiseLikelihood,
     load_timing,
     sample_noise,
+    sampling,
     simulate_campaign,
 )
 
@@ -51,23 +61,92 @@ def pulls(par, seed):
     ]
 
 
-def main(count=20):
-    warnings.simplefilter("ignore", mlanlib.MlanWarning)
-    with tempfile.TemporaryDirectory() as folder:
-        par = Path(folder, "true.par")
-        par.write_text(PAR + "DM1 0\nDM2 0\n")
-        results = []
-        for seed in range(count):
-            results.append(pulls(par, seed))
-            print(f"campaign {seed}:", *(f"{x:+.2f}" for x in results[-1][0]), file=sys.stderr)
+def errors(par, count=20):
+    results = []
+    for seed in range(count):
+        results.append(pulls(par, seed))
+        print(f"campaign {seed}:", *(f"{x:+.2f}" for x in results[-1][0]), file=sys.stderr)
     print(f"| rms of pulls, {count} campaigns | {' | '.join(FREE)} | all |")
     print("|---" * (len(FREE) + 2) + "|")
     labels = ("noise marginalised", "noise fixed at its medians")
     for label, squares in zip(labels, np.swapaxes(results, 0, 1) ** 2, strict=True):
         figures = np.sqrt([*squares.mean(axis=0), squares.mean()])
         print(f"| {label} | {' | '.join(f'{x:.2f}' for x in figures)} |")
+    sizes = np.abs(results)[:, 0]
+    print(f"marginalised: {np.mean(sizes < 2):.0%} within 2; the worst is {sizes.max():.1f}")
+
+
+def timed(likelihood):
+    start = time.process_time()
+    posterior = sample_noise(likelihood, progress=True)
+    print(
+        f"{len(likelihood.timing)} TOAs, {len(posterior.names)} parameters: "
+        f"{time.process_time() - start:.0f} s, {posterior.effective_samples:.0f} effective "
+        f"samples, ln evidence {posterior.log_evidence:.2f}",
+        *posterior.warnings,
+        sep="\n",
+    )
+    return posterior
+
+
+def true_model(par):
+    return simulate_campaign(par, TEMPLATE, [59000], [400, 500], 16).model
+
+
+def large(par):
+    model, red, dm = true_model(par), (-14, 3.5), (-13.5, 2.5)
+    toas, equads = exact_toas(model, 1000, 8, 1e-7), np.array([0, 1, 0.5, 3, 1, 0.3, 0, 2]) * 1e-7
+    offsets = noise(toas, np.random.default_rng(0), red, dm, 1.1, equads.repeat(125), 1.3)
+    posterior = timed(NoiseLikelihood(loaded(model, toas, offsets)))
+    with np.errstate(divide="ignore"):
+        truth = np.r_[[1.1] * 8, np.log10(equads), [1.3] * 8, red, dm]
+    misses = (np.median(posterior.samples, axis=0) - truth) / posterior.samples.std(axis=0)
+    misses = np.abs(misses[np.isfinite(misses)])
+    print(f"medians less the truth: rms {np.mean(misses**2) ** 0.5:.2f}, worst {misses.max():.2f}")
+
+
+def samplers(_):
+    files = (mlanlib.datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
+    timing = load_timing(*files, ephem="DE440")
+    likelihood = NoiseLikelihood(timing, dm_noise=False, nlinear=30, nlog=0)
+    gibbs = timed(likelihood).samples
+    with mock.patch.object(sampling, "_MOST_NESTED", 100):
+        nested = timed(likelihood).samples
+    gaps = np.abs(np.median(gibbs, axis=0) - np.median(nested, axis=0)) / nested.std(axis=0)
+    widths = gibbs.std(axis=0) / nested.std(axis=0)
+    print(f"medians differ by at most {gaps.max():.2f} sigma ({likelihood.names[gaps.argmax()]})")
+    print(f"widths are in ratios of {widths.min():.2f} to {widths.max():.2f}")
+
+
+def outliers(par, count=40):
+    """Errors are near 1 us. Red noise is tens of times that, and so is DM noise at 430 MHz."""
+    model, rows = true_model(par), []
+    toas = exact_toas(model, 200, 4)
+    for seed in range(count):
+        rng = np.random.default_rng(seed)
+        red, dm = (rng.uniform(-13, -12.5), rng.uniform(3, 5)), (-13, rng.uniform(2.5, 3.5))
+        offsets, bad = noise(toas, rng, red, dm), rng.integers(len(toas))
+        clean = loaded(model, toas, offsets).outliers()
+        offsets[0, bad] += rng.choice([-8, 8]) * toas[bad].error
+        named = loaded(model, toas, offsets).outliers()
+        rows.append([len(clean) > 0, bad in named, len(set(named) - {bad}) > 0])
+        print(f"set {seed}: {clean}; with {bad} moved, {named}", file=sys.stderr)
+    false, found, wrong = np.sum(rows, axis=0)
+    print(f"of {count} clean sets, {false} have a TOA named")
+    print(f"a TOA that is 8 errors off is named in {found}, and another TOA in {wrong}")
+
+
+def main(part="errors", *counts):
+    parts = {run.__name__: run for run in (errors, large, samplers, outliers)}
+    if part not in parts:
+        sys.exit(__doc__)
+    warnings.simplefilter("ignore", mlanlib.MlanWarning)
+    with tempfile.TemporaryDirectory() as folder, threadpool_limits(1):
+        par = Path(folder, "true.par")
+        par.write_text(PAR + "DM1 0\nDM2 0\n")
+        parts[part](par, *map(int, counts))
     print(f"\n{time.process_time():.0f} s of CPU")
 
 
 if __name__ == "__main__":
-    main(*map(int, sys.argv[1:]))
+    main(*sys.argv[1:])

@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 _OUTPUTS = (
     *("samples.npz", "summary.json", "evidence.json", "enterprise.json", "residuals.txt"),
     *("fitted.par", "fitted.tempo2.par", "corner.png", "residuals.png", "whitened.png"),
+    "frequencies.json",
 )
 _NOT_NORMAL = 0.005  # for each of two p-values: one false alarm in a hundred runs
 
@@ -25,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("par", metavar="PAR", help="the timing model")
     add("tim", metavar="TIM", help="wideband TOAs")
     add("-o", "--outdir", required=True, metavar="DIR", help="for results and the checkpoint")
-    add("--live-points", type=positive(int), default=500, metavar="N", help="(500)")
+    add("--live-points", type=positive(int), default=500, metavar="N", help="if nested (500)")
     add("--seed", type=int, default=0, metavar="N", help="(0)")
     add_manners(parser)
 
@@ -100,13 +102,13 @@ def _likelihood(args: argparse.Namespace) -> "NoiseLikelihood":
         dmequad=args.dmequad,
         group_by=args.group_by,
     )
-    likelihood = make(timing.also_free(args.also_free.split(",")) if args.also_free else timing)
-    timing = likelihood.timing
-    outliers = timing.outliers()
+    timing = timing.also_free(args.also_free.split(",")) if args.also_free else timing
+    likelihood = make(timing)
+    fit, outliers = likelihood.timing, timing.outliers(group_by=args.group_by)  # with any DMX
     for i in outliers:
         say(
-            f"outlier: MJD {timing.mjds[i]:.1f} is off by {timing.toa_residuals[i] * 1e6:.3g} us "
-            f"and {timing.dm_residuals[i]:.2g} pc/cm^3; "
+            f"outlier: MJD {fit.mjds[i]:.1f} is off by {fit.toa_residuals[i] * 1e6:.3g} us "
+            f"and {fit.dm_residuals[i]:.2g} pc/cm^3; "
             + ("dropped" if args.drop_outliers else "kept (see --drop-outliers)")
         )
     return make(timing.drop(outliers)) if args.drop_outliers and len(outliers) else likelihood
@@ -123,12 +125,15 @@ def _report(
     posterior.save(Path(args.outdir, "samples.npz"), overwrite=args.overwrite)
     write("summary.json", posterior.summary())
     write("enterprise.json", likelihood.enterprise_dict(posterior.medians))
+    write("frequencies.json", {name: list(f) for name, f in likelihood.frequencies.items()})
     final = likelihood.marginalise(posterior)
     for note in final.notes[len(likelihood.timing.notes) :]:
         say(f"note: {note}")
     write("fitted.par", final.parfile())
     write("fitted.tempo2.par", final.parfile("tempo2"))
-    evidence: dict[str, Any] = {"log_evidence": posterior.log_evidence, "ntoa": len(final)}
+    log_evidence = None if math.isnan(posterior.log_evidence) else posterior.log_evidence
+    evidence: dict[str, Any] = {"log_evidence": log_evidence, "ntoa": len(final)}
+    evidence |= {"effective_samples": round(posterior.effective_samples)}
     evidence |= {"timing_parameters": likelihood.timing.model.free_params, "dof": final.dof}
     evidence |= {"noise_parameters": likelihood.names, "frequencies": likelihood.counts}
     write("evidence.json", evidence | {"notes": [*final.notes, *posterior.warnings]})
@@ -148,6 +153,7 @@ def _report(
         width = max(24, *map(len, posterior.names))
         for name, row in posterior.summary().items():
             print(f"{name:{width}} {row['median']:8.3f}  ({row['low']:.3f} to {row['high']:.3f})")
+        say(f"at least {posterior.effective_samples:.0f} effective samples of each parameter")
         say(f"ln evidence {posterior.log_evidence:.1f}; {normality}")
         chi2 = likelihood.chi2(posterior.medians)
         fit = f"chi-square {chi2:.1f} for {final.dof} degrees of freedom"

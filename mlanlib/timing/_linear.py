@@ -52,26 +52,38 @@ class LinearModel:
         self._nstep = q.shape[1]
         self._to_steps = linalg.solve_triangular(r, np.hstack([np.eye(len(r)), -along]))
 
+    def products(self, scales: Array) -> Array:
+        """The Gram matrix of the rows over their scales. Fewer scales take the first rows only."""
+        scaled = self.rows[: len(scales)] / scales[:, None]
+        return scaled.T @ scaled
+
+    def without_steps(self, products: Array) -> Array:
+        """The Gram matrix of the other columns, once the design's have been marginalised."""
+        k = self._nstep
+        cross = linalg.cho_solve(linalg.cho_factor(products[:k, :k]), products[:k, k:])
+        return products[k:, k:] - products[k:, :k] @ cross
+
     def factor(self, scales: Array, prior: Array, products: Array | None = None) -> Array:
         """The triangular root of the normal equations. Its last entry squared is chi-square.
 
-        ``products``, which is overwritten, is the scaled rows' Gram matrix if that is known.
+        ``products``, which is overwritten, is the result of `products` if that is known. Given
+        that of `without_steps`, the root has no rows or columns for the steps.
         """
-        if products is None:
-            scaled = self.rows / scales[:, None]
-            products = scaled.T @ scaled
-        noise = self._nstep + np.arange(len(prior))
+        products = self.products(scales) if products is None else products
+        noise = np.arange(-len(prior) - 1, -1)  # the basis's columns, before the residuals'
         products[noise, noise] += 1 / prior
         least = _CANCELLED * products.diagonal()
         root, failed = linalg.lapack.dpotrf(products.T, lower=True, overwrite_a=True)
         if not failed and np.all(root.diagonal() ** 2 > least):
             return root.T
         # Very strong or steep noise. QR is slower, but keeps twice the digits.
-        ridge = np.zeros((len(prior) + 1, len(products)))
+        ridge = np.zeros((len(prior) + 1, self.rows.shape[1]))
         ridge[np.arange(len(prior)), noise] = prior**-0.5
-        return linalg.qr(np.vstack([self.rows / scales[:, None], ridge]), mode="raw")[1]
+        root = linalg.qr(np.vstack([self.rows / scales[:, None], ridge]), mode="raw")[1]
+        return root[-len(products) :, -len(products) :]
 
     def solve(self, scales: Array, prior: Array) -> Solution:
+        """The most probable steps and amplitudes."""
         root = self.factor(scales, prior)
         best = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
         spread = linalg.solve_triangular(root[:-1, :-1], self._to_steps[:, :-1].T, trans="T")
@@ -103,14 +115,10 @@ def mixture_errors(offsets: Array, errors: Array) -> Array:
     return np.exp(high) / special.ndtri((1 + _COVERAGE) / 2)
 
 
-def unit_columns(matrix: Array) -> Array:
-    return matrix / np.maximum(np.linalg.norm(matrix, axis=0), 1e-300)
-
-
 def independent(matrix: Array) -> Array:
     """Whether each column adds something to those before it."""
     basis, size = np.zeros(matrix.shape[::-1]), np.zeros(matrix.shape[1])
-    for i, column in enumerate(unit_columns(matrix).T):
+    for i, column in enumerate((matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)).T):
         for _ in range(2):  # twice, for rounding error
             column = column - basis[:i] @ column @ basis[:i]
         size[i] = np.linalg.norm(column)

@@ -1,4 +1,4 @@
-"""The priors of the noise parameters, as a map from the unit cube."""
+"""The priors of the noise parameters."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -8,24 +8,32 @@ from scipy import stats
 
 from .._arrays import Array
 from ..errors import MlanError
-from .noise import DEFAULT_PRIORS
+from ._noise_model import KINDS, Parameter
 
 _TAIL = 1e-9  # of a distribution, left out at each end so that its range is finite
 _LEAST_FACTOR = 0.01  # where a distribution of EFAC or DMEFAC is cut off
+_CELLS = 20000  # in the table of each density; SciPy's own is too slow for a Markov chain
 
 
 class Prior:
-    """Call it with points of the unit cube, shape (npoint, nparameter), for their values."""
+    """Call it with points of the unit cube, shape (npoint, nparameter), for their values.
+
+    Args:
+        parameters: Those of the model.
+        given: A range or a distribution for each parameter, by its name or else by its kind.
+            Kinds that the model lacks are ignored.
+    """
 
     bounds: Array
     """Shape (nparameter, 2)."""
 
-    def __init__(self, names: list[str], kinds: list[str], given: Mapping[str, Any]) -> None:
-        if unknown := set(given) - {*names, *kinds}:
+    def __init__(self, parameters: list[Parameter], given: Mapping[str, Any]) -> None:
+        names = [p.name for p in parameters]
+        if unknown := set(given) - {*names, *KINDS}:
             raise MlanError(f"no parameter {min(unknown)!r}; choose from {', '.join(names)}")
-        self._names, self._laws, bounds = names, [], []
-        for name, kind in zip(names, kinds, strict=True):
-            law, factor = given.get(name, given.get(kind, DEFAULT_PRIORS[kind])), "efac" in kind
+        self._parameters, self._laws, bounds, densities = parameters, [], [], []
+        for p in parameters:
+            law, factor = given.get(p.name, given[p.kind]), KINDS[p.kind].is_factor
             if hasattr(law, "ppf"):
                 with np.errstate(invalid="ignore"):
                     low, high = law.ppf([_TAIL, 1 - _TAIL])
@@ -35,31 +43,40 @@ class Prior:
                 law = stats.uniform(low, high - low)
             if not (0 if factor else -100) < low < high < 1000:
                 raise MlanError(
-                    f"the prior of {name} must be a range of allowed values, low first, or a "
+                    f"the prior of {p.name} must be a range of allowed values, low first, or a "
                     "distribution of positive width within them"
                 )
             self._laws.append((law, *law.cdf([low, high])))
             bounds.append((low, high))
-        self.bounds = np.array(bounds, float)
+            shares = np.diff(law.cdf(np.linspace(low, high, _CELLS + 1))).clip(1e-300)
+            densities.append(np.log(shares / shares.sum() * _CELLS / (high - low)))
+        self.bounds, self._low, self._high = np.array(bounds, float), *np.transpose(bounds)
+        self._densities = np.pad(densities, ((0, 0), (1, 1)), constant_values=-np.inf)
 
     def __call__(self, cube: Array) -> Array:
         pairs = zip(self._laws, cube.T, strict=True)
         return np.transpose([law.ppf(low + x * (high - low)) for (law, low, high), x in pairs])
 
-    def edges(self, samples: Array) -> tuple[str, ...]:
+    def clip(self, values: Array) -> Array:
+        """The nearest values within the bounds, where the likelihood is safe to call."""
+        return values.clip(self._low, self._high)
+
+    def log_density(self, values: Array) -> Array:
+        """The log of each parameter's prior density, which is zero beyond the bounds."""
+        cells = 1 + (values - self._low) / (self._high - self._low) * _CELLS
+        return self._densities[np.arange(len(self._low)), cells.clip(0, _CELLS + 1).astype(int)]
+
+    def edges(self, samples: Array) -> list[str]:
         """A warning for each parameter whose samples press against an end of its prior."""
         notes = []
-        for name, column, (low, high) in zip(self._names, samples.T, self.bounds, strict=True):
+        for p, column, (low, high) in zip(self._parameters, samples.T, self.bounds, strict=True):
             place = (column - low) / (high - low)
             for side, distance in (("lower", place), ("upper", 1 - place)):
                 counts = np.histogram(distance, 20, (0, distance.max()))[0]
-                # An undetected process is flat to its lowest amplitude and in its index.
-                may_be_flat = "_index" in name or (side == "lower" and name.startswith("log10"))
-                if counts[0] > 0.3 * counts.max() and (
-                    not may_be_flat or np.mean(distance < 0.05) > 0.2
-                ):
+                reaches, piles_up = counts[0] > 0.3 * counts.max(), np.mean(distance < 0.05) > 0.2
+                if reaches and (piles_up or side not in KINDS[p.kind].open_ends):
                     notes.append(
-                        f"{name} presses against the {side} edge of its prior ({low:g} to "
+                        f"{p.name} presses against the {side} edge of its prior ({low:g} to "
                         f"{high:g}); look for outliers, or widen the prior"
                     )
-        return tuple(notes)
+        return notes

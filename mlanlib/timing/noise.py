@@ -1,43 +1,32 @@
 """The likelihood of the noise parameters (eq. 15), with the timing model marginalised."""
 
+import warnings
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from .._arrays import Array, frozen
-from ..errors import MlanError
+from ..errors import MlanError, MlanWarning
 from ._fitter import FreedomNote, beyond_limits, listed, record, set_errors, stepped
 from ._linear import mixture_errors
-from ._par import PROCESSES, edited, has
-from ._pint import quietly
+from ._noise_model import KINDS, NoiseModel, frequency_counts, par_scales
+from ._par import edited, has
+from ._posterior import NoisePosterior
 from ._zero_points import jump_masks
 from .solution import Timing
 
-if TYPE_CHECKING:
-    from .sampling import NoisePosterior
-
 __all__ = ["DEFAULT_PRIORS", "NoiseLikelihood"]
 
-DEFAULT_PRIORS = {
-    "efac": (0.1, 10.0),
-    "log10_equad": (-9.0, -4.0),
-    "dmefac": (0.1, 10.0),
-    "log10_dmequad": (-7.0, -1.0),
-    "log10_red_amp": (-20.0, -11.0),
-    "red_index": (0.0, 7.0),
-    "log10_dm_amp": (-20.0, -11.0),
-    "dm_index": (0.0, 7.0),
-}
+DEFAULT_PRIORS = {kind: known.prior for kind, known in KINDS.items()}
 """Uniform ranges. EQUAD is in seconds and DMEQUAD in pc/cm^3; amplitudes are PINT's TNREDAMP
 and TNDMAMP."""
 
-_NLINEAR, _NLOG = 50, 4  # the paper's
-_MAX_FREQUENCIES = 2000  # beyond this, one call takes many seconds
-_YEAR = 365.25 * 86400
 _DRAWS = 2000  # of the noise posterior: enough to find the tails of a timing parameter
 _LONG_TAIL = 2  # a standard deviation over its error, where a normal distribution has 1
+_FAR_ABOVE = 1.5  # our errors over the par's; a system's are measured to 10 or 20%
+# PINT's components that can imitate each process.
 _RIVALS = {"red": ("Wave", "WaveX", "IFunc"), "dm": ("DMWaveX",)}
 
 
@@ -72,6 +61,8 @@ class NoiseLikelihood:
     """The same without the systems: keys of `DEFAULT_PRIORS`."""
     counts: dict[str, tuple[int, int]]
     """The numbers of linear and logarithmic frequencies of ``"red"`` and ``"dm"`` noise."""
+    frequencies: dict[str, Array]
+    """Those Fourier frequencies themselves, in Hz."""
 
     def __init__(
         self,
@@ -84,61 +75,46 @@ class NoiseLikelihood:
         dmequad: bool = False,
         group_by: str = "f",
     ) -> None:
-        self._flag = group_by.lstrip("-").lower()
-        labels = _labels(timing, self._flag)
-        self.systems = sorted(set(labels))
-        self._system = np.searchsorted(self.systems, labels)
-        self.counts, notes = _counts(
-            timing, ["red"] * red_noise + ["dm"] * dm_noise, nlinear, nlog
-        )
-        self.timing = timing = _prepared(timing.noting(*notes), list(self.counts))
+        self._flag, self._given = group_by.lstrip("-").lower(), timing
+        labels = timing.flag(self._flag)
+        if None in labels and (any(labels) or self._flag != "f"):
+            raise MlanError(
+                f"{labels.count(None)} of {len(labels)} TOAs have no -{self._flag} flag; give it "
+                "to all, or name another flag with --group-by (group_by=)"
+            )
+        processes = ["red"] * red_noise + ["dm"] * dm_noise
+        self.counts, notes = frequency_counts(timing, processes, nlinear, nlog)
+        self.timing = timing = _prepared(timing.noting(*notes), processes)
         if timing.dof < 3 or not np.ptp(timing.mjds):
             raise MlanError(f"{len(timing)} TOAs are too few for this timing model and its noise")
-
-        white = ["efac", "log10_equad", "dmefac"] + ["log10_dmequad"] * dmequad
-        suffixes = [f"_{system}" for system in self.systems] if len(self.systems) > 1 else [""]
-        kinds = [(kind, kind + suffix) for kind in white for suffix in suffixes]
-        self._nwhite, self._dmequad = len(kinds), dmequad
-        kinds += [(k, k) for p in self.counts for k in (f"log10_{p}_amp", f"{p}_index")]
-        self.kinds, self.names = map(list, zip(*kinds, strict=True))
-        self._linearise()
-
-    def _linearise(self) -> None:
-        timing, n = self.timing, len(self.timing)
-        model = edited(timing.model, add=self._process_lines(np.zeros(len(self.names))))
-        bases, self._freqs = [np.zeros((2 * n, 0))], []
-        with quietly("making the noise bases"):
-            for process in self.counts:
-                component = model.components[PROCESSES[process][1]]
-                bases.append(np.array(component.get_wideband_noise_basis(timing.toas), float))
-                per_year = component.get_time_frequencies(timing.toas)[1] * _YEAR
-                self._freqs.append((per_year.repeat(2), np.diff(per_year, prepend=0).repeat(2)))
-        self._basis, self._errors = np.hstack(bases), timing.linearised.errors.reshape(2, n)
-        self._linear = timing.linearised.linear(self._basis)
-        # Without DMEQUAD a system's DM rows share one scale, so their products are made once.
-        blocks = (self._linear.rows[n:][self._system == i] for i in range(len(self.systems)))
-        self._dm_products = np.array([(block.T @ block).ravel() for block in blocks])
+        self.noise_model = model = NoiseModel(timing, self._flag, self.counts, dmequad)
+        self.systems, self.frequencies = model.systems, model.frequencies
+        self.names = [p.name for p in model.parameters]
+        self.kinds = [p.kind for p in model.parameters]
 
     def __call__(self, values: Any) -> float:
-        chi2, log_det = self._terms(values)
-        return -0.5 * (chi2 + log_det)
+        return self.noise_model.log_likelihood(self._vector(values))
 
     def chi2(self, values: Any) -> float:
         """The quadratic form of eq. 15."""
-        return self._terms(values)[0]
+        model, vector = self.noise_model, self._vector(values)
+        return model.linear.solve(model.scales(vector), model.variances(vector)).chi2
 
     def refit(self, values: Any) -> Timing:
         """The timing model with these noise parameters in it, fitted as if they were known."""
         vector, lines = self._vector(values), []
-        for system, white in zip(self.systems, self._white(vector).T, strict=True):
+        for system in self.systems:
+            pairs = zip(self.noise_model.parameters, vector, strict=True)
+            own = {p.kind: float(x) for p, x in pairs if p.system == system}
             which = f"-{self._flag} {system}" if system else _every_toa(self.timing)
-            lines += [f"EFAC {which} {white[0]:.17g}", f"DMEFAC {which} {white[2]:.17g}"]
-            lines += [f"EQUAD {which} {10 ** (white[1] + 6):.17g}"]
-            lines += [f"DMEQUAD {which} {10**x:.17g}" for x in white[3:]]
-        model = edited(self.timing.model, add=lines + self._process_lines(vector))
+            lines += [f"EFAC {which} {own['efac']}", f"DMEFAC {which} {own['dmefac']}"]
+            lines += [f"EQUAD {which} {10 ** (own['log10_equad'] + 6)}"]  # in microseconds
+            if "log10_dmequad" in own:
+                lines += [f"DMEQUAD {which} {10 ** own['log10_dmequad']}"]
+        model = edited(self.timing.model, add=lines + self.noise_model.process_lines(vector))
         return replace(self.timing, model=model).fit()
 
-    def marginalise(self, posterior: "NoisePosterior") -> Timing:
+    def marginalise(self, posterior: NoisePosterior) -> Timing:
         """The timing model with its values and errors averaged over the noise posterior.
 
         Each sample of the noise gives a normal posterior of the timing parameters. The result
@@ -148,10 +124,11 @@ class NoiseLikelihood:
         if list(posterior.names) != self.names:
             raise MlanError(f"the posterior must be of {', '.join(self.names)}")
         timing = self.refit(posterior.medians)
-        about = timing.linearised
-        linear, stride = about.linear(self._basis), -(-len(posterior.samples) // _DRAWS)
-        solved = [linear.solve(*self._noise(sample))[:2] for sample in posterior.samples[::stride]]
-        steps, errors = np.transpose(solved, (1, 0, 2))
+        about, noise = timing.linearised, self.noise_model
+        linear, stride = about.linear(noise.basis), -(-len(posterior.samples) // _DRAWS)
+        draws = posterior.samples[::stride]
+        solved = [linear.solve(noise.scales(x), noise.variances(x)) for x in draws]
+        steps, errors = np.array([s.steps for s in solved]), np.array([s.errors for s in solved])
         mean = steps.mean(axis=0)
         if beyond_limits(timing.model, about.names, mean):
             mean = np.zeros_like(mean)  # stay at the fit, and state the errors about it
@@ -171,21 +148,44 @@ class NoiseLikelihood:
         return timing
 
     def enterprise_dict(self, values: Any) -> dict[str, float]:
-        """These values, and the timing model's DMJUMPs, by enterprise's names and conventions."""
-        vector, model = self._vector(values), self.timing.model
-        named: dict[tuple[str, str], float] = {}
-        for system, white in zip(self.systems, self._white(vector).T, strict=True):
-            keys = ("efac", "log10_t2equad", "dmefac")
-            named |= {(system, key): x for key, x in zip(keys, white, strict=False)}
-            if self._dmequad:  # its DMEFAC does not multiply DMEQUAD
-                named[system, "log10_dmequad"] = white[3] + np.log10(white[2])
-        for process, (amp, index) in zip(self.counts, self._spectra(vector), strict=True):
-            signal = {"red": "red_noise", "dm": "dm_gp"}[process]
-            named |= {(signal, "log10_A"): amp, (signal, "gamma"): index}
+        """These values, and the timing model's DMJUMPs, by enterprise's names.
+
+        Its ``by_backend`` names systems by -group or -sys if the TOAs have those. Each of its
+        systems that lies within one of ours gets that one's values too. A warning names any other.
+        The spectra hold only for the `frequencies` that they were found with.
+        """
+        within = set(zip(_backends(self.timing), self.noise_model.labels, strict=True))
+        ours = {b: system for b, system in within if sum(b == other for other, _ in within) == 1}
+        if len(ours) < len(within):
+            note = f"enterprise's by_backend would join our systems; select by -{self._flag}"
+            warnings.warn(note, MlanWarning, stacklevel=2)
+
+        model, named = self.timing.model, {}
+        for p, x in zip(self.noise_model.parameters, self._vector(values), strict=True):
+            for name in (p.system, *sorted(b for b in ours if ours[b] == p.system)):
+                named[name, KINDS[p.kind].enterprise] = x
         for jump in (model[p] for p in model.params if p.startswith("DMJUMP") and has(model, p)):
             if jump.key.startswith("-"):
                 named[jump.key_value[0], "dmjump"] = jump.value
         return {"_".join(filter(None, (model.PSR.value, *k))): float(x) for k, x in named.items()}
+
+    def excess_errors(self, samples: Array) -> list[str]:
+        """A warning if DM noise took the place of DMX, and left far more white noise than it did.
+
+        Whole errors are compared, since EFAC and EQUAD can trade against each other.
+
+        :meta private:
+        """
+        had, noise = set(self._given.model.components), self.noise_model
+        if "dm" not in self.counts or not {"DispersionDMX", "ScaleToaError"} <= had:
+            return []
+        ratios = noise.scales(np.median(samples, axis=0)) / par_scales(self._given)
+        worst = max(np.median(ratios[noise.row_pairs == pair]) for pair in set(noise.row_pairs))
+        note = (
+            f"EFAC and its kin make one system's errors {worst:.1f} times the par's own; DMX may "
+            "follow changes of DM that DM noise cannot, and --no-dm-noise keeps it"
+        )
+        return [note] if worst > _FAR_ABOVE else []
 
     def _vector(self, values: Any) -> Array:
         if isinstance(values, Mapping):
@@ -194,53 +194,14 @@ class NoiseLikelihood:
             raise MlanError(f"give one value for each of {', '.join(self.names)}")
         return np.asarray(values, float)
 
-    def _white(self, vector: Array) -> Array:
-        return vector[: self._nwhite].reshape(-1, len(self.systems))
 
-    def _spectra(self, vector: Array) -> Array:
-        return vector[self._nwhite :].reshape(-1, 2)
-
-    def _process_lines(self, vector: Array) -> list[str]:
-        lines = []
-        for process, (amp, index) in zip(self.counts, self._spectra(vector), strict=True):
-            key, (nlinear, nlog) = PROCESSES[process][0], self.counts[process]
-            lines += [f"{key}AMP {amp:.17g}", f"{key}GAM {index:.17g}", f"{key}C {nlinear}"]
-            lines += [f"{key}FLOG {nlog}", f"{key}FLOG_FACTOR 2"] if nlog else []
-        return lines
-
-    def _noise(self, vector: Array) -> tuple[Array, Array]:
-        """The factors on the measured errors, and the variances of the Fourier amplitudes."""
-        efac, equad, dmefac, *dmequad = self._white(vector)[:, self._system]
-        scales = [efac * np.hypot(1, 10**equad / self._errors[0]), dmefac]
-        if dmequad:
-            scales[1] = dmefac * np.hypot(1, 10 ** dmequad[0] / self._errors[1])
-        variances = [
-            100**amp * _YEAR**2 / (12 * np.pi**2) * f**-index * df
-            for (amp, index), (f, df) in zip(self._spectra(vector), self._freqs, strict=True)
-        ]
-        return np.concatenate(scales), np.concatenate([[], *variances])
-
-    def _terms(self, values: Any) -> tuple[float, float]:
-        """y^T C^-1 y and ln det C, by the Woodbury identity."""
-        vector, n, products = self._vector(values), len(self._system), None
-        scales, prior = self._noise(vector)
-        if not self._dmequad:
-            rows = self._linear.rows[:n] / scales[:n, None]
-            products = rows.T @ rows
-            products += (self._white(vector)[2] ** -2 @ self._dm_products).reshape(products.shape)
-        root = np.abs(self._linear.factor(scales, prior, products).diagonal())
-        log_det = 2 * (np.log(scales).sum() + np.log(root[:-1]).sum()) + np.log(prior).sum()
-        return float(root[-1] ** 2), float(log_det)
-
-
-def _labels(timing: Timing, flag: str) -> list[str]:
-    labels = [label or "" for label in timing.flag(flag)]
-    if "" in labels and (any(labels) or flag != "f"):
-        raise MlanError(
-            f"{labels.count('')} of {len(labels)} TOAs have no -{flag} flag; give it to all, or "
-            "name another flag with --group-by (group_by=)"
-        )
-    return labels
+def _backends(timing: Timing) -> list[str]:
+    """Each TOA's system as enterprise 3.5 names it: by the first of these flags that it has."""
+    flags = [timing.flag(name) for name in ("group", "g", "sys", "i", "f", "fe", "be")]
+    return [
+        next(filter(None, named), f"{fe}_{be}" if fe and be else "")
+        for *named, fe, be in zip(*flags, strict=True)
+    ]
 
 
 def _every_toa(timing: Timing) -> str:
@@ -249,29 +210,6 @@ def _every_toa(timing: Timing) -> str:
         if len(values := set(timing.flag(flag))) == 1 and None not in values:
             return f"-{flag} {values.pop()}"
     return "mjd 0 99999"
-
-
-def _counts(
-    timing: Timing, processes: list[str], nlinear: Any, nlog: int | None
-) -> tuple[dict[str, tuple[int, int]], list[str]]:
-    """Each process's numbers of frequencies, and a note of those that came from the par."""
-    linear = dict(zip(PROCESSES, np.broadcast_to(np.array(nlinear, object), 2), strict=True))
-    counts, taken = {}, []
-    for process in processes:
-        pair = []
-        for end, given, usual in (("C", linear[process], _NLINEAR), ("FLOG", nlog, _NLOG)):
-            name = PROCESSES[process][0] + end
-            pair.append(timing.fourier_counts.get(name, usual) if given is None else int(given))
-            if given is None and name in timing.fourier_counts:
-                taken.append(f"{name} {pair[-1]}")
-        if not (1 <= pair[0] <= _MAX_FREQUENCIES and 0 <= pair[1] <= 30):
-            raise MlanError(
-                f"nlinear must be from 1 to {_MAX_FREQUENCIES} and nlog from 0 to 30, not "
-                f"{pair[0]} and {pair[1]}"
-            )
-        counts[process] = pair[0], pair[1]
-    notes = [f"took the numbers of Fourier frequencies from the par: {', '.join(taken)}"]
-    return counts, notes if taken else []
 
 
 def _prepared(timing: Timing, processes: list[str]) -> Timing:
@@ -289,7 +227,7 @@ def _prepared(timing: Timing, processes: list[str]) -> Timing:
     usual += [p for p, mask in jump_masks(model, timing.toas).items() if mask.any()]
     held = [p for p in usual if has(model, p) and model[p].frozen]
     risk = "at the par's values, so any error in them will pass for noise; --also-free frees them"
-    if held and not any(note.endswith(risk) for note in timing.notes):
+    if held:
         timing = timing.noting(FreedomNote(f"held {listed(held)} {risk}"))
     for process in processes:
         for name in set(_RIVALS[process]) & set(model.components):

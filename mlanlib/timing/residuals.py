@@ -1,4 +1,4 @@
-"""What the residuals of a timing model hold: red, DM and white noise, and outliers."""
+"""What the residuals of a timing model hold: red, DM and white noise."""
 
 import warnings
 from dataclasses import dataclass
@@ -8,7 +8,6 @@ from scipy import stats
 
 from .._arrays import Array
 from ._fitter import Linearised, Noise
-from ._linear import unit_columns
 
 __all__ = ["ResidualParts"]
 
@@ -44,6 +43,7 @@ class ResidualParts:
 
 
 def split(mjds: Array, about: Linearised, noise: Noise) -> ResidualParts:
+    """The most probable split of a linearised model's residuals under its own noise."""
     linear = about.linear(noise.basis)
     best = linear.solve(noise.scales, noise.prior)
     parts = (
@@ -54,27 +54,3 @@ def split(mjds: Array, about: Linearised, noise: Noise) -> ResidualParts:
         linear.whitened(noise.scales, noise.prior),
     )
     return ResidualParts(mjds, *(part.reshape(2, -1) for part in parts))
-
-
-def find_outliers(about: Linearised, threshold: float) -> Array:
-    """See `Timing.outliers`."""
-    design, errors = about.design, about.errors.reshape(2, -1)
-    n = errors.shape[1]
-    keep, scale = np.ones(n, bool), errors
-    while 2 * keep.sum() > design.shape[1] + 2 and keep.sum() > n / 2:
-        for _ in range(3):
-            weights = (keep / scale).ravel()
-            matrix = unit_columns(design * weights[:, None])
-            pulls = about.residuals * weights
-            pulls = pulls - matrix @ np.linalg.lstsq(matrix, pulls)[0]
-            left = np.abs(pulls.reshape(2, n)) * scale
-            factor, floor = (
-                1.4826 * np.median(x[:, keep], axis=1, keepdims=True)
-                for x in (left / errors, left)
-            )
-            scale = np.hypot(errors * np.maximum(factor, 1), floor)
-        scores = (left / scale).max(axis=0)
-        if scores.max() < threshold:
-            break
-        keep[np.argmax(scores)] = False
-    return np.flatnonzero(~keep)

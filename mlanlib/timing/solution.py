@@ -20,12 +20,13 @@ from ..errors import MlanError, MlanWarning, naming
 from ..io.tim import TOA, numbered_lines
 from . import _fitter
 from ._fitter import FreedomNote, Linearised, Noise
+from ._outliers import find_outliers
 from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
 from ._tim import check_wideband, repeats, tidy
 from ._zero_points import jump_masks, selector, template_jumps
-from .residuals import ResidualParts, find_outliers, split
+from .residuals import ResidualParts, split
 
 __all__ = ["Timing", "load_timing"]
 
@@ -288,14 +289,20 @@ class Timing:
             warnings.warn(note, MlanWarning, stacklevel=2)
         return result
 
-    def outliers(self, threshold: float = 5.0) -> Array:
-        """Positions of TOAs whose time or DM is far from the rest. Nothing is dropped.
+    def outliers(self, threshold: float = 5.0, *, group_by: str = "f") -> Array:
+        """Positions of TOAs whose time or DM the others cannot explain. Nothing is dropped.
 
-        The worst is set aside and the linearised model refitted until none lies beyond
-        ``threshold``. Errors are first widened by the robust scatter of the residuals, so
-        that a precise TOA is not blamed for noise that all share.
+        Red noise, DM noise and each system's white noise are fitted to the others, which then
+        predict the TOA. Errors are never taken as smaller than the model's own EFAC and its kin
+        make them. Call this before `without_dmx`, so that a real, brief change of DM is not held
+        against a TOA. The model need not have been fitted.
+
+        Args:
+            threshold: By how many standard deviations a time may miss. A DM may miss by a fifth
+                more, and a system of under 20 TOAs has higher limits.
+            group_by: The tim flag whose values are the systems.
         """
-        return find_outliers(self.linearised, threshold)
+        return find_outliers(self, threshold, group_by)
 
     def split_residuals(self) -> ResidualParts:
         """The red, DM and white noise in the residuals, by the model's own noise parameters."""
