@@ -5,7 +5,8 @@ errors    Are the timing parameters' errors honest? Each of N simulated campaign
           portraits to the timing model as ``mlan noise`` does.
 large     How long do 1,000 simulated TOAs of 8 systems take? (3 minutes)
 samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (6 minutes)
-outliers  Are good TOAs spared and bad ones named, in N simulated data sets? (40; 5 s each)
+outliers  Are good TOAs spared and bad ones named, in N simulated data sets of each of two
+          kinds? (40; 7 minutes)
 
 Times are the processor's, on one thread.
 """
@@ -119,21 +120,27 @@ def samplers(_):
 
 
 def outliers(par, count=40):
-    """Errors are near 1 us. Red noise is tens of times that, and so is DM noise at 430 MHz."""
-    model, rows = true_model(par), []
-    toas = exact_toas(model, 200, 4)
-    for seed in range(count):
-        rng = np.random.default_rng(seed)
-        red, dm = (rng.uniform(-13, -12.5), rng.uniform(3, 5)), (-13, rng.uniform(2.5, 3.5))
-        offsets, bad = noise(toas, rng, red, dm), rng.integers(len(toas))
-        clean = loaded(model, toas, offsets).outliers()
-        offsets[0, bad] += rng.choice([-8, 8]) * toas[bad].error
-        named = loaded(model, toas, offsets).outliers()
-        rows.append([len(clean) > 0, bad in named, len(set(named) - {bad}) > 0])
-        print(f"set {seed}: {clean}; with {bad} moved, {named}", file=sys.stderr)
-    false, found, wrong = np.sum(rows, axis=0)
-    print(f"of {count} clean sets, {false} have a TOA named")
-    print(f"a TOA that is 8 errors off is named in {found}, and another TOA in {wrong}")
+    """200 TOAs with errors near 1 us, under red and DM noise of several microseconds or more."""
+    print("| systems | clean, yet named | bad TOA named | if noise known | good TOA named too |")
+    for nsystem in (1, 4):
+        model = true_model(par)
+        toas = exact_toas(model, 200, nsystem)
+        rows = [outlier_trial(model, toas, np.random.default_rng(seed)) for seed in range(count)]
+        print(f"| {nsystem} |", *(f"{n} of {count} |" for n in np.sum(rows, axis=0)), flush=True)
+
+
+def outlier_trial(model, toas, rng):
+    red, dm = (rng.uniform(-13, -12.5), rng.uniform(3, 5)), (-13, rng.uniform(2.5, 3.5))
+    offsets, bad = noise(toas, rng, red, dm), rng.integers(len(toas))
+    clean = loaded(model, toas, offsets).outliers()
+    offsets[0, bad] += rng.choice([-8, 8]) * toas[bad].error
+    timing = loaded(model, toas, offsets)
+    named = timing.outliers()
+    # The best that can be done: its whitened residual under the true noise parameters.
+    likelihood = NoiseLikelihood(timing)
+    truth = [*np.repeat([1, -9, 1], len(likelihood.systems)), *red, *dm]
+    ideal = likelihood.refit(truth).split_residuals().whitened[0, bad]
+    return len(clean) > 0, bad in named, abs(ideal) > 5, len(set(named) - {bad}) > 0
 
 
 def main(part="errors", *counts):

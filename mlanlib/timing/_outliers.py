@@ -17,10 +17,9 @@ from ._noise_model import IGNORED, KINDS, NoiseModel, frequency_counts, par_scal
 from ._par import PROCESSES
 from ._prior import Prior
 
-# No error shrinks, and the noise may be as strong as a young pulsar's.
+# The noise may be as strong as a young pulsar's.
 _PRIORS = {kind: known.prior for kind, known in KINDS.items()}
-_PRIORS |= {"efac": (1, 30), "dmefac": (1, 30), "log10_equad": (-9, -2)}
-_PRIORS |= {"log10_red_amp": (-18, -8), "log10_dm_amp": (-18, -9)}
+_PRIORS |= {"log10_equad": (-9, -2), "log10_red_amp": (-18, -8), "log10_dm_amp": (-18, -9)}
 _SUSPECT = (2.5, 3.0)  # standard deviations, in the first rounds
 _SWEEPS = 30  # of the sampler in a round; the noise is needed only to a few per cent
 _DM_LENIENCY = 1.2  # published DMs have longer tails than their times do
