@@ -6,7 +6,7 @@ from pint.config import examplefile
 from scipy import linalg
 from timing_helpers import K, dense, dense_covariance, noisy
 
-from mlanlib import MlanError
+from mlanlib import MlanError, MlanWarning
 from mlanlib.timing import NoiseLikelihood, NoisePosterior, load_timing
 
 VALUES = {"efac_A": 1, "efac_B": 1.2, "log10_equad_A": -7, "log10_equad_B": -6.5}
@@ -71,7 +71,7 @@ def test_dmequad_and_another_flag(campaign):
     assert final.chi2 == pytest.approx(likelihood.chi2(points[1]), abs=0.02)
     assert final.model.DMEQUAD1.key == "-sys"
     theirs = likelihood.enterprise_dict(points[1])["J1234+5678_B_log10_dmequad"]
-    assert 10**theirs == pytest.approx(1.1 * 10**-3.5)
+    assert theirs == -3.5  # its DMEFAC multiplies DMEQUAD, as ours does
     with pytest.raises(MlanError, match="60 of 60 TOAs have no -be flag"):
         NoiseLikelihood(timing, group_by="be")
 
@@ -155,3 +155,30 @@ def test_the_pars_numbers_of_frequencies(files):
     }
     with pytest.raises(MlanError, match="nlinear must be"):
         NoiseLikelihood(timing, nlinear=0)
+
+
+def test_systems_get_enterprises_names_too(campaign):
+    def named(flag, labels):
+        toas = noisy(campaign, systems="AB")
+        toas = [replace(t, flags=t.flags | {flag: labels[i % 4]}) for i, t in enumerate(toas)]
+        return NoiseLikelihood(load_timing(campaign.model, toas)).enterprise_dict(VALUES)
+
+    efacs = {k.split("_")[1]: x for k, x in named("sys", "wxyz").items() if k.endswith("_efac")}
+    assert efacs == {"A": 1, "w": 1, "y": 1, "B": 1.2, "x": 1.2, "z": 1.2}
+    with pytest.warns(MlanWarning, match="by_backend would join our systems; select by -f"):
+        assert not any("_w_" in key for key in named("group", "wwww"))
+
+
+def test_errors_far_above_the_pars_are_put_down_to_dmx(files):
+    par, tim = files
+    own = "EFAC -f A 1.5\nEQUAD -f A 3\nDMX_0001 0 1\nDMXR1_0001 58000\nDMXR2_0001 59000\n"
+    par.write_text(par.read_text() + own)
+    timing = load_timing(par, tim)
+    likelihood = NoiseLikelihood(timing, red_noise=False)
+
+    def notes(efac, equad, likelihood=likelihood):
+        return likelihood.excess_errors(np.array([[efac, np.log10(equad), 1, -13, 3]]))
+
+    assert "4.7 times the par's own" in notes(7, 3e-6)[0] and "--no-dm-noise" in notes(7, 3e-6)[0]
+    assert not notes(4, 1e-9)  # a larger EFAC in place of EQUAD is no excess
+    assert not notes(7, 3e-6, NoiseLikelihood(timing, dm_noise=False))

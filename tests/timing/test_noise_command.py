@@ -1,5 +1,6 @@
 import json
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -40,11 +41,26 @@ def test_injected_noise_is_recovered_by_the_command(mlan, campaign, files):
         json.loads(Path(f"out/{x}.json").read_text()) for x in ("evidence", "enterprise")
     )
     assert evidence["log_evidence"] == posterior.log_evidence
+    assert evidence["effective_samples"] > 1000 and "%|" not in err
+    hertz = json.loads(Path("out/frequencies.json").read_text())["dm"]
+    cycles = np.array(hertz) * np.ptp(fitted.mjds) * 86400
+    assert cycles == pytest.approx([1 / 16, 1 / 8, 1 / 4, 1 / 2, *range(1, 26)], rel=1e-5)
     assert named["J1234+5678_A_dmefac"] == summary["dmefac"]["median"]
     table = np.loadtxt("out/residuals.txt")
     assert table.shape == (60, 10) and table[:, -2:].std(axis=0) == pytest.approx(1, abs=0.2)
     assert {"corner.png", "residuals.png", "whitened.png"} < set(os.listdir("out"))
     assert "--overwrite" in mlan(*command)[2]
+
+
+def test_an_outlier_is_named_and_dropped(mlan, campaign, files):
+    toas = noisy(campaign)
+    toas[20] = replace(toas[20], epoch=toas[20].epoch + 1e-4)
+    mlanlib.write_tim("b.tim", toas)
+    options = "-o out --no-red-noise --no-dm-noise --live-points 50 --drop-outliers"
+    status, _, err = mlan("noise", files[0], "b.tim", *options.split())
+    assert status == 0 and err.count("outlier: ") == 1
+    assert f"outlier: MJD {toas[20].epoch.mjd:.1f}" in err
+    assert json.loads(Path("out/evidence.json").read_text())["ntoa"] == 59
 
 
 @pytest.mark.parametrize(

@@ -7,6 +7,7 @@ from timing_helpers import noisy
 
 from mlanlib import MlanError, MlanWarning
 from mlanlib.timing import NoiseLikelihood, load_timing, sample_noise
+from mlanlib.timing.noise import DEFAULT_PRIORS
 
 
 @pytest.fixture(scope="module")
@@ -18,7 +19,7 @@ def white(campaign):
 def test_priors_and_evidence_against_a_grid(white):
     priors = {"efac": stats.norm(3, 0.25), "log10_equad": (-9, -8.99), "dmefac": (1, 10)}
     with pytest.warns(MlanWarning):
-        posterior = sample_noise(white, priors=priors, live_points=200)
+        posterior = sample_noise(white, priors=DEFAULT_PRIORS | priors, live_points=200)
     assert "dmefac presses against the upper edge" in str(posterior.warnings)
     efacs, dmefacs = np.linspace(2, 4.5, 26), np.arange(1.025, 10, 0.05)
     grid = np.array([[white([e, -9, d]) for d in dmefacs] for e in efacs])
@@ -73,6 +74,8 @@ def test_a_checkpoint_survives_an_interrupt_in_mid_write(white, tmp_path, monkey
     assert (
         np.array_equal(sample_noise(white, **options).samples, first.samples) and len(calls) == 3
     )
+    with pytest.raises(MlanWarning, match=f"{file.name}: is of other data, other settings"):
+        sample_noise(white, **options, seed=1)
     file.write_bytes(b"spoilt")
     with pytest.raises(MlanWarning, match="damaged; starting afresh"):
         sample_noise(white, **options)
