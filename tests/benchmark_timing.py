@@ -6,7 +6,7 @@ errors    Are the timing parameters' errors honest? Each of N simulated campaign
 large     How long do 1,000 simulated TOAs of 8 systems take? (3 minutes)
 samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (6 minutes)
 outliers  Are good TOAs spared and bad ones named, in N simulated data sets of each of two
-          kinds? (40; 7 minutes)
+          kinds? (25; 5 minutes)
 
 Times are the processor's, on one thread.
 """
@@ -24,6 +24,7 @@ from noise_helpers import exact_toas, loaded, noise
 from threadpoolctl import threadpool_limits
 
 import mlanlib
+from mlanlib import datasets
 from mlanlib.timing import (
     Imperfections,
     NoiseLikelihood,
@@ -77,9 +78,9 @@ def errors(par, count=20):
     print(f"marginalised: {np.mean(sizes < 2):.0%} within 2; the worst is {sizes.max():.1f}")
 
 
-def timed(likelihood):
+def timed(likelihood, **options):
     start = time.process_time()
-    posterior = sample_noise(likelihood, progress=True)
+    posterior = sample_noise(likelihood, progress=True, **options)
     print(
         f"{len(likelihood.timing)} TOAs, {len(posterior.names)} parameters: "
         f"{time.process_time() - start:.0f} s, {posterior.effective_samples:.0f} effective "
@@ -107,40 +108,48 @@ def large(par):
 
 
 def samplers(_):
-    files = (mlanlib.datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
+    files = (datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
     timing = load_timing(*files, ephem="DE440")
     likelihood = NoiseLikelihood(timing, dm_noise=False, nlinear=30, nlog=0)
     gibbs = timed(likelihood).samples
     with mock.patch.object(sampling, "_MOST_NESTED", 100):
-        nested = timed(likelihood).samples
+        nested = timed(likelihood, live_points=300).samples
     gaps = np.abs(np.median(gibbs, axis=0) - np.median(nested, axis=0)) / nested.std(axis=0)
     widths = gibbs.std(axis=0) / nested.std(axis=0)
     print(f"medians differ by at most {gaps.max():.2f} sigma ({likelihood.names[gaps.argmax()]})")
     print(f"widths are in ratios of {widths.min():.2f} to {widths.max():.2f}")
 
 
-def outliers(par, count=40):
+def outliers(par, count=25):
     """200 TOAs with errors near 1 us, under red and DM noise of several microseconds or more."""
-    print("| systems | clean, yet named | bad TOA named | if noise known | good TOA named too |")
     for nsystem in (1, 4):
         model = true_model(par)
         toas = exact_toas(model, 200, nsystem)
         rows = [outlier_trial(model, toas, np.random.default_rng(seed)) for seed in range(count)]
-        print(f"| {nsystem} |", *(f"{n} of {count} |" for n in np.sum(rows, axis=0)), flush=True)
+        false, named, others, ideal, sharp = np.transpose(rows)
+        print(f"{nsystem} system(s), {count} data sets")
+        print(f"  clean, yet with a TOA named: {false.sum()}")
+        print(f"  the TOA moved by 8 errors is named: {named.sum()}; another too: {others.sum()}")
+        print(f"  it is 5 sigma off under the true noise: {ideal.sum()}")
+        print(f"  named if predictable to 1.2 errors: {named[sharp].sum()} of {sharp.sum()}")
 
 
 def outlier_trial(model, toas, rng):
     red, dm = (rng.uniform(-13, -12.5), rng.uniform(3, 5)), (-13, rng.uniform(2.5, 3.5))
     offsets, bad = noise(toas, rng, red, dm), rng.integers(len(toas))
-    clean = loaded(model, toas, offsets).outliers()
+    clean = loaded(model, toas, offsets)
     offsets[0, bad] += rng.choice([-8, 8]) * toas[bad].error
-    timing = loaded(model, toas, offsets)
-    named = timing.outliers()
-    # The best that can be done: its whitened residual under the true noise parameters.
-    likelihood = NoiseLikelihood(timing)
-    truth = [*np.repeat([1, -9, 1], len(likelihood.systems)), *red, *dm]
-    ideal = likelihood.refit(truth).split_residuals().whitened[0, bad]
-    return len(clean) > 0, bad in named, abs(ideal) > 5, len(set(named) - {bad}) > 0
+    moved = loaded(model, toas, offsets)
+
+    def ideal(timing):
+        """The best that any test can do: the whitened residual under the true noise."""
+        known = NoiseLikelihood(timing).noise_model
+        truth = np.r_[np.repeat([1, -9, 1], len(known.systems)), red, dm]
+        return known.linear.whitened(known.scales(truth), known.variances(truth))[bad]
+
+    named, before, after = set(moved.outliers()), ideal(clean), ideal(moved)
+    verdicts = len(clean.outliers()) > 0, bad in named, bool(named - {bad})
+    return *verdicts, abs(after) > 5, abs(after - before) > 8 / 1.2
 
 
 def main(part="errors", *counts):

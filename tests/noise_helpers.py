@@ -42,7 +42,9 @@ def noise(toas, rng, red, dm, efac=1.0, equad=0.0, dmefac=1.0):
     rows = [(toa.epoch.mjd, toa.freq, toa.error, toa.dm_err) for toa in toas]
     mjds, freqs, errors, dm_errors = np.transpose(rows)
     dms = power_law(mjds, *dm, rng) * 1400**2 / K
-    delays = power_law(mjds, *red, rng) + K * dms / freqs**2
+    wander = power_law(mjds, *red, rng)
+    # A par file's F0 and F1 have taken up the quadratic, which could be many turns.
+    delays = wander - np.polynomial.Polynomial.fit(mjds, wander, 2)(mjds) + K * dms / freqs**2
     return rng.normal([delays, dms], [efac * np.hypot(errors, equad), dmefac * dm_errors])
 
 
