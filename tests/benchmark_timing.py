@@ -21,6 +21,7 @@ from unittest import mock
 import numpy as np
 from helpers import PAR, TEMPLATE
 from noise_helpers import exact_toas, loaded, noise
+from scipy.stats import norm
 from threadpoolctl import threadpool_limits
 
 import mlanlib
@@ -111,9 +112,10 @@ def samplers(_):
     files = (datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
     timing = load_timing(*files, ephem="DE440")
     likelihood = NoiseLikelihood(timing, dm_noise=False, nlinear=30, nlog=0)
-    gibbs = timed(likelihood).samples
+    priors = {"efac": norm(1, 0.25), "dmefac": norm(1, 0.25)}  # NANOGrav's
+    gibbs = timed(likelihood, priors=priors).samples
     with mock.patch.object(sampling, "_MOST_NESTED", 100):
-        nested = timed(likelihood, live_points=300).samples
+        nested = timed(likelihood, priors=priors, live_points=300).samples
     gaps = np.abs(np.median(gibbs, axis=0) - np.median(nested, axis=0)) / nested.std(axis=0)
     widths = gibbs.std(axis=0) / nested.std(axis=0)
     print(f"medians differ by at most {gaps.max():.2f} sigma ({likelihood.names[gaps.argmax()]})")

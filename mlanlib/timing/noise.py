@@ -87,6 +87,7 @@ class NoiseLikelihood:
         self.timing = timing = _prepared(timing.noting(*notes), processes)
         if timing.dof < 3 or not np.ptp(timing.mjds):
             raise MlanError(f"{len(timing)} TOAs are too few for this timing model and its noise")
+        # Not public: it is what the samplers work on.
         self.noise_model = model = NoiseModel(timing, self._flag, self.counts, dmequad)
         self.systems, self.frequencies = model.systems, model.frequencies
         self.names = [p.name for p in model.parameters]
@@ -188,6 +189,7 @@ class NoiseLikelihood:
         return [note] if worst > _FAR_ABOVE else []
 
     def _vector(self, values: Any) -> Array:
+        """The values as an array in the order of `names`."""
         if isinstance(values, Mapping):
             values = [values[name] for name in self.names if name in values]
         if len(values) != len(self.names):

@@ -27,7 +27,7 @@ from .noise import DEFAULT_PRIORS, NoiseLikelihood
 
 __all__ = ["NoisePosterior", "sample_noise"]
 
-_MOST_NESTED = 10  # parameters, as for two systems; with more, Gibbs sampling is the faster
+_MOST_NESTED = 10  # parameters, as for two systems; nested sampling slows sharply with more
 _NSAMPLE = 10000  # rows of the result
 _ENOUGH = 1000  # effective samples, which give a median to 0.04 standard deviations
 _SAVE_EVERY = 10  # seconds between checkpoints
@@ -39,7 +39,7 @@ _WANTED = 4000  # effective samples from nested sampling, where the last ones ar
 _NETWORK = {"n_networks": 1, "neural_network_kwargs": {"hidden_layer_sizes": (32, 16)}}
 _NEW_POINTS = 3  # between bounds, for each live point
 
-_MOST_SWEEPS = 20000  # of each Gibbs chain; ordinary models need a tenth of that
+_MOST_SWEEPS = 20000  # of each Gibbs chain; most models need a tenth of that, or half with DMX
 
 
 def sample_noise(
