@@ -4,7 +4,7 @@ errors    Are the timing parameters' errors honest? Each of N simulated campaign
           each) has its own red and DM noise, from too weak to detect to strong. It goes from
           portraits to the timing model as ``mlan noise`` does.
 large     How long do 1,000 simulated TOAs of 8 systems take? (3 minutes)
-samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (6 minutes)
+samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (12 minutes)
 outliers  Are good TOAs spared and bad ones named, in N simulated data sets of each of two
           kinds? (25; 5 minutes)
 
@@ -113,9 +113,9 @@ def samplers(_):
     timing = load_timing(*files, ephem="DE440")
     likelihood = NoiseLikelihood(timing, dm_noise=False, nlinear=30, nlog=0)
     priors = {"efac": norm(1, 0.25), "dmefac": norm(1, 0.25)}  # NANOGrav's
-    gibbs = timed(likelihood, priors=priors).samples
-    with mock.patch.object(sampling, "_MOST_NESTED", 100):
-        nested = timed(likelihood, priors=priors, live_points=300).samples
+    with mock.patch.object(sampling, "_MOST_NESTED", 0):
+        gibbs = timed(likelihood, priors=priors).samples
+    nested = timed(likelihood, priors=priors, live_points=300).samples
     gaps = np.abs(np.median(gibbs, axis=0) - np.median(nested, axis=0)) / nested.std(axis=0)
     widths = gibbs.std(axis=0) / nested.std(axis=0)
     print(f"medians differ by at most {gaps.max():.2f} sigma ({likelihood.names[gaps.argmax()]})")

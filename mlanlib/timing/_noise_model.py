@@ -64,11 +64,11 @@ def frequency_counts(
 
     A number that is None is taken from the par, which the note says, or else from the paper.
     """
-    linear = dict(zip(PROCESSES, np.broadcast_to(np.array(nlinear, object), 2), strict=True))
+    linear = dict(zip(("red", "dm"), np.broadcast_to(np.array(nlinear, object), 2), strict=True))
     counts, taken = {}, []
     for process in processes:
         pair = []
-        for end, given, usual in (("C", linear[process], _NLINEAR), ("FLOG", nlog, _NLOG)):
+        for end, given, usual in (("C", linear.get(process), _NLINEAR), ("FLOG", nlog, _NLOG)):
             name = PROCESSES[process][0] + end
             pair.append(timing.fourier_counts.get(name, usual) if given is None else int(given))
             if given is None and name in timing.fourier_counts:

@@ -27,7 +27,7 @@ from .noise import DEFAULT_PRIORS, NoiseLikelihood
 
 __all__ = ["NoisePosterior", "sample_noise"]
 
-_MOST_NESTED = 10  # parameters, as for two systems; nested sampling slows sharply with more
+_MOST_NESTED = 16  # parameters, as for four systems; nested sampling slows sharply with more
 _NSAMPLE = 10000  # rows of the result
 _ENOUGH = 1000  # effective samples, which give a median to 0.04 standard deviations
 _SAVE_EVERY = 10  # seconds between checkpoints
@@ -39,7 +39,7 @@ _WANTED = 4000  # effective samples from nested sampling, where the last ones ar
 _NETWORK = {"n_networks": 1, "neural_network_kwargs": {"hidden_layer_sizes": (32, 16)}}
 _NEW_POINTS = 3  # between bounds, for each live point
 
-_MOST_SWEEPS = 20000  # of each Gibbs chain; most models need a tenth of that, or half with DMX
+_MOST_SWEEPS = 20000  # of each Gibbs chain; without DMX, a tenth of that is usually enough
 
 
 def sample_noise(
@@ -53,7 +53,7 @@ def sample_noise(
 ) -> NoisePosterior:
     """Sample the noise parameters, and find the evidence.
 
-    Up to 10 parameters get nested sampling by nautilus, as in the paper. More get Gibbs sampling,
+    Up to 16 parameters get nested sampling by nautilus, as in the paper. More get Gibbs sampling,
     until each has 1,000 effective samples. A warning says if either falls short of that number.
 
     Args:

@@ -25,13 +25,17 @@ def many(campaign):
     return NoiseLikelihood(timing, red_noise=False, dm_noise=False)
 
 
+@pytest.fixture(autouse=True)
+def never_nested(monkeypatch):
+    monkeypatch.setattr(module, "_MOST_NESTED", 0)
+
+
 @pytest.fixture
 def brief(monkeypatch):
     monkeypatch.setattr(module, "_ENOUGH", 100)
 
 
 def test_posterior_and_evidence_against_a_sum_over_the_prior(timing, monkeypatch):
-    monkeypatch.setattr(module, "_MOST_NESTED", 0)
     monkeypatch.setattr(module, "_ENOUGH", 400)
     likelihood = NoiseLikelihood(timing, red_noise=False, nlinear=12, nlog=1)
     laws = {"efac": stats.norm(1.2, 0.2), "log10_equad": stats.uniform(-7.5, 1.5)}
