@@ -58,6 +58,11 @@ def scatter(profiles: Array, taus: Array | float, held: Array | float = 0.0) -> 
     return _filter(profiles, old / new)
 
 
+def derivative(profiles: Array) -> Array:
+    """The slope of ``profiles`` (..., nbin) per turn."""
+    return _filter(profiles, 2j * np.pi * np.arange(profiles.shape[-1] // 2 + 1))
+
+
 def resample(profiles: Array, nbin: int) -> Array:
     """Give ``profiles`` (..., any) ``nbin`` bins, keeping the phases of bin centres."""
     old = profiles.shape[-1]

@@ -7,7 +7,7 @@ from functools import lru_cache
 import numpy as np
 
 from ._arrays import Array, varies
-from .dispersion import rotate
+from .dispersion import derivative, rotate
 from .measurement import BandFit
 from .spectra import harmonics, top_harmonic_variance
 from .spline_model import fit_spline_template, smooth
@@ -55,8 +55,8 @@ def smoothed(template: ArrayTemplate) -> ArrayTemplate:
     levers = np.vander((freqs[0] / template.freqs) ** 2, min(2, len(freqs)))  # DM and phase
     for _ in range(_STEPS):  # of a wideband fit of the original, which moves the model onto it
         left, amplitudes = _residuals(data, model[live])
-        slopes, gains = _derivative(model[live]), amplitudes / noise**2
-        curvature = np.maximum(gains @ np.vecdot(slopes, _derivative(data)), 1e-300)
+        slopes, gains = derivative(model[live]), amplitudes / noise**2
+        curvature = np.maximum(gains @ np.vecdot(slopes, derivative(data)), 1e-300)
         weights = gains * amplitudes * np.vecdot(slopes, slopes)
         information = levers[live].T * weights @ levers[live] * curvature / weights.sum()
         step = np.linalg.lstsq(information, gains * np.vecdot(slopes, left) @ levers[live])[0]
@@ -81,7 +81,7 @@ def noise_cost(bands: Sequence[BandFit]) -> float:
         clean = raw
         if isinstance(template, ArrayTemplate):
             clean = smoothed(template)(p.freqs, p.nbin)[used]
-        (left, scales), slopes = _residuals(raw, clean), _derivative(clean)
+        (left, scales), slopes = _residuals(raw, clean), derivative(clean)
         slopes *= scales[:, None]
         # Noise in the template lowers each fitted amplitude to this share of the true one.
         shares = np.maximum(1 - left.var(axis=1) / raw.var(axis=1), _LEAST_SHARE)
@@ -90,7 +90,7 @@ def noise_cost(bands: Sequence[BandFit]) -> float:
         offsets = np.vecdot(left, slopes) / np.maximum(sharpness, 1e-300)
         offsets -= np.average(offsets, weights=weights)  # a common one is only a constant
         best, curvature = best + np.sum(weights / shares), curvature + weights.sum()
-        variance += gains @ np.sum(_derivative(raw) ** 2, axis=1) + weights**2 @ offsets**2
+        variance += gains @ np.sum(derivative(raw) ** 2, axis=1) + weights**2 @ offsets**2
     return max(1.0, float(np.sqrt(variance * best) / curvature))
 
 
@@ -99,9 +99,3 @@ def _residuals(data: Array, model: Array) -> tuple[Array, Array]:
     data, model = (x - x.mean(axis=1, keepdims=True) for x in (data, model))
     amplitudes = np.vecdot(data, model) / np.maximum(np.vecdot(model, model), 1e-300)
     return data - amplitudes[:, None] * model, amplitudes
-
-
-def _derivative(profiles: Array) -> Array:
-    """Per turn."""
-    spectrum = np.fft.rfft(profiles)
-    return np.fft.irfft(2j * np.pi * np.arange(spectrum.shape[1]) * spectrum, profiles.shape[1])

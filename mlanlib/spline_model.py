@@ -1,14 +1,14 @@
 """A smooth template from a noisy portrait: principal components, wavelets and splines."""
 
-from functools import cache
-from typing import NamedTuple
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
-import pywt
-from scipy import fft
 
 from ._arrays import Array
-from .dispersion import resample
+from ._wavelets import smooth
+from .adaptive._amplitudes import learn_prior
+from .dispersion import derivative, rotate
 from .errors import MlanError
 from .template import SplineTemplate, off_pulse
 
@@ -16,43 +16,15 @@ __all__ = ["fit_spline_template", "smooth"]
 
 _DEGREE, _INTERVALS = 3, 9
 _SIZE = _DEGREE + _INTERVALS  # B-splines, and so the most components there can be
-_STIFFNESSES = 10.0 ** np.arange(1, -7, -1)
-_FOLDS = 5
-_SIGMAS = 1.0  # how clearly a more flexible model must predict better
-
-
-def smooth(profile: Array, noise: Array | float) -> Array:
-    """Remove white noise of rms ``noise`` (...) from ``profile`` (..., nbin).
-
-    Coefficients of the stationary wavelet transform that noise could have made are set to
-    zero. This needs no off-pulse region.
-    """
-    nbin = np.shape(profile)[-1]
-    size = 1 << (nbin - 1).bit_length()
-    forward, back = _wavelet_filters(size)
-    spectrum = fft.rfft(resample(np.asarray(profile), size))
-    levels = fft.irfft(spectrum[..., None, :] * forward, size)
-    threshold = np.asarray(noise)[..., None, None] * np.sqrt(2 * np.log(nbin) * size / nbin)
-    details = levels[..., 1:, :]
-    details *= np.abs(details) > threshold
-    return resample(fft.irfft(np.sum(fft.rfft(levels) * back, axis=-2), size), nbin)
-
-
-@cache
-def _wavelet_filters(size: int) -> tuple[Array, Array]:
-    """The transform and its inverse as filters, coarsest first; (levels, size // 2 + 1).
-
-    Each level of a stationary transform is a circular convolution, which an FFT does fastest.
-    """
-    level = max(1, size.bit_length() - 4)
-    forward = fft.rfft(pywt.swt(np.eye(1, size)[0], "sym8", level, trim_approx=True))
-    return forward, forward.conj() / 2.0 ** np.array([level, *range(level, 0, -1)])[:, None]
-
-
-class _Model(NamedTuple):
-    mean: Array
-    eigenprofiles: Array
-    coefficients: Array
+_MOST = 8  # components, unless more are asked for
+_ROUGHNESS = {1: 0.02, 2: 0.15, 3: 1.0}  # what each derivative costs, per interval
+_STIFFNESSES = 10.0 ** np.arange(3, -9.5, -0.5)
+_SEARCH_STIFFNESS = 1e-2  # components are sought in changes about this smooth in frequency
+_PRICE = 3.0  # chi-square that each degree of freedom of a spline must gain
+_ENTRY = 16.0  # and that a component must gain besides: its own shape was fitted to the noise too
+_STEPS = 4  # of lining up channels that start within a pulse's width
+_SWEEP_SIGMAS = 3.5  # a fainter sweep is noise, or too slight to matter
+_UNSEEN = 1.0  # S/N of a component that may be left out
 
 
 def fit_spline_template(
@@ -60,102 +32,140 @@ def fit_spline_template(
 ) -> SplineTemplate:
     """Model a dedispersed portrait, after Pennucci (2019).
 
-    The splines' stiffness, and the number of components unless it is given, are those that
-    best predict channels left out of the fit. The off-pulse level is zero.
+    A component is kept, and its spline may bend, only as far as that fits the channels better
+    than noise would allow. The off-pulse level is zero.
 
     Args:
         profiles: Shape (nchan, nbin), in any units.
         freqs: MHz, shape (nchan,).
         noise: The rms of one bin in each channel, shape (nchan,).
-        ncomp: The number of eigenprofiles.
+        ncomp: The number of eigenprofiles, if it is not to be chosen from the data.
     """
-    from scipy.interpolate import BSpline  # slow to import
-
-    if ncomp is not None and not 0 <= ncomp < min(_SIZE, len(freqs), profiles.shape[1] - 1):
-        most = min(_SIZE, len(freqs), profiles.shape[1] - 1) - 1
+    most = min(_SIZE, len(freqs), profiles.shape[1] - 1) - 1
+    if ncomp is not None and not 0 <= ncomp <= most:
         raise MlanError(f"the number of components must be from 0 to {most} here, not {ncomp}")
-    order = np.argsort(freqs)
-    freqs = freqs[order]
-    shapes, weights = _normalise(profiles[order], noise[order])
-    if freqs[0] == freqs[-1]:
-        mean = smooth(np.average(shapes, axis=0, weights=weights), weights.sum() ** -0.5)
-        mean -= mean[off_pulse(mean)].mean()
-        return SplineTemplate(mean, shapes[:0], np.zeros(0), np.zeros((0, 0)), 0)
+    data = (profiles - profiles.mean(axis=1, keepdims=True)) / noise[:, None]
+    snrs = _snrs(data, freqs)
+    if np.ptp(freqs) == 0:
+        mean = smooth(snrs @ data, np.linalg.norm(snrs))
+        mean /= np.linalg.norm(mean)
+        return _levelled(SplineTemplate(mean, data[:0], np.zeros(0), np.zeros((0, 0)), 0))
 
-    # Reach a little past the outer channels, since the very edges of a band are often dead.
-    margin = min(1.5 * np.median(np.diff(freqs)), 0.05 * np.ptp(freqs))
-    breaks = np.linspace(freqs[0] - margin, freqs[-1] + margin, _INTERVALS + 1)
-    knots = np.pad(breaks, _DEGREE, "edge")
-    basis = BSpline.design_matrix(freqs, knots, _DEGREE).toarray()
-    most = min(_SIZE - 4, len(freqs) // 2, shapes.shape[1] // 2) if ncomp is None else ncomp
-    errors = np.array([_held_out_errors(shapes, weights, basis, s, most) for s in _STIFFNESSES])
-    choice, ncomp = _simplest(errors, ncomp)
-    stiffness = _STIFFNESSES[choice]
-    mean, eigenprofiles, coefficients = _fit(shapes, weights, basis, stiffness, ncomp)
-    quiet = off_pulse(mean)  # zero at every frequency, so that a profile's mean is its flux
-    mean -= mean[quiet].mean()
-    eigenprofiles -= eigenprofiles[:, quiet].mean(axis=1, keepdims=True)
-    return SplineTemplate(mean, eigenprofiles, knots, coefficients, _DEGREE)
+    # A wrong DM is no evolution, and would take many components to describe.
+    sweep = _sweep(data, freqs, snrs) if ncomp is None else 0.0
+    centre = np.average(freqs**-2, weights=snrs**2)
+    data = rotate(data, -sweep * (freqs**-2 - centre))
+    snrs = _snrs(data, freqs)
+    average = snrs @ data / np.linalg.norm(snrs @ data)
+    mean = smooth(average, np.linalg.norm(snrs) / np.linalg.norm(snrs @ data))
+    changes = data - np.outer(data @ average, average)
 
-
-def _normalise(profiles: Array, noise: Array) -> tuple[Array, Array]:
-    """Each channel over its projection on the mean profile, and its inverse variance."""
-    whitened = (profiles - profiles.mean(axis=1, keepdims=True)) / noise[:, None]
-    snrs = np.ones(len(noise))
-    for _ in range(5):
-        mean = snrs @ whitened
-        snrs = whitened @ mean / np.linalg.norm(mean)
-    return whitened / snrs[:, None], snrs**2
+    splines = _Splines(freqs, snrs)
+    eigenprofiles = _eigenprofiles(changes, splines, min(most, _MOST) if ncomp is None else ncomp)
+    coefficients, gains = splines.fit(changes @ eigenprofiles.T)
+    keep = gains > (_ENTRY if ncomp is None else -np.inf)
+    model = SplineTemplate(mean, eigenprofiles[keep], splines.knots, coefficients[keep], _DEGREE)
+    if sweep:
+        model = delayed(model, lambda freqs: sweep * (freqs**-2 - centre), np.linalg.norm(snrs))
+    return _levelled(model)
 
 
-def _fit(shapes: Array, weights: Array, basis: Array, stiffness: float, ncomp: int) -> _Model:
-    mean = np.average(shapes, axis=0, weights=weights)
-    # Where scintillation leaves no signal, these penalties keep the splines straight and level.
-    bend, tilt = (np.diff(np.eye(_SIZE), n, axis=0) for n in (2, 1))
-    penalty = stiffness * weights.sum() * (bend.T @ bend + 0.03 * tilt.T @ tilt)
-    weighted = basis.T * weights
-    curves = np.linalg.solve(weighted @ basis + penalty, weighted) @ (shapes - mean)
+def delayed(
+    template: SplineTemplate, delays: Callable[[Array], Array], snr: float
+) -> SplineTemplate:
+    """The template later by ``delays(freqs)`` turns, with enough components for S/N ``snr``."""
+    from scipy.interpolate import make_lsq_spline  # slow to import
 
-    # Components of the part that is smooth in frequency: the rest is mostly noise.
-    root = np.linalg.qr(basis * np.sqrt(weights)[:, None], "r")
-    _, strengths, components = np.linalg.svd(root @ curves, full_matrices=False)
-    eigenprofiles = np.zeros((ncomp, len(mean)))
-    found = min(ncomp, len(strengths))
-    eigenprofiles[:found] = smooth(components[:found], 1 / np.maximum(strengths[:found], 1e-30))
-    eigenprofiles = np.linalg.qr(eigenprofiles.T)[0].T
-    return _Model(smooth(mean, weights.sum() ** -0.5), eigenprofiles, eigenprofiles @ curves.T)
+    freqs = np.linspace(*template.span, 4 * _SIZE)
+    profiles = rotate(template(freqs, len(template.mean_profile)), delays(freqs))
+    mean = profiles.mean(axis=0)
+    _, strengths, components = np.linalg.svd(profiles - mean, full_matrices=False)
+    shown = snr * strengths / np.linalg.norm(profiles - profiles.mean(axis=1, keepdims=True))
+    components = components[shown > _UNSEEN]
+    spline = make_lsq_spline(freqs, (profiles - mean) @ components.T, template.knots, _DEGREE)
+    return replace(template, mean_profile=mean, eigenprofiles=components, coefficients=spline.c.T)
 
 
-def _held_out_errors(
-    shapes: Array, weights: Array, basis: Array, stiffness: float, most: int
-) -> Array:
-    """Each channel's chi-square when it is predicted from others, shape (most + 1, nchan).
+def _levelled(template: SplineTemplate) -> SplineTemplate:
+    """With the off-pulse level zero at every frequency, so that a profile's mean is its flux."""
+    mean, eigen = template.mean_profile, template.eigenprofiles
+    quiet = off_pulse(mean)
+    mean, eigen = (x - x[..., quiet].mean(axis=-1, keepdims=True) for x in (mean, eigen))
+    return replace(template, mean_profile=mean, eigenprofiles=eigen)
 
-    Row n is for n components, and the mean profile's own chi-square is subtracted.
+
+def _snrs(data: Array, freqs: Array) -> Array:
+    """The S/N of the mean profile in each channel of ``data``, whose noise has unit variance.
+
+    A faint channel's is drawn toward its neighbours', or noise that looks like the mean
+    profile would be added to it again.
     """
-    errors = np.zeros((most + 1, len(shapes)))
-    for fold in range(min(_FOLDS, len(shapes))):
-        out = np.arange(len(shapes)) % _FOLDS == fold
-        model = _fit(shapes[~out], weights[~out], basis[~out], stiffness, most)
-        actual = (shapes[out] - model.mean) @ model.eigenprofiles.T
-        predicted = basis[out] @ model.coefficients.T
-        changes = (actual - predicted) ** 2 - actual**2
-        errors[1:, out] = weights[out] * np.cumsum(changes, axis=1).T
-    return errors
+    snrs = np.ones(len(data))
+    for _ in range(3):
+        mean = smooth(snrs @ data, np.linalg.norm(snrs))
+        measured = data @ mean / np.linalg.norm(mean)
+        expected, variance = learn_prior(measured, freqs)
+        snrs = measured - (measured - expected) / (1 + variance)
+    return snrs
 
 
-def _simplest(errors: Array, ncomp: int | None) -> tuple[int, int]:
-    """The stiffest splines, and fewest components, that are not clearly worse than the best.
+def _sweep(data: Array, freqs: Array, snrs: Array) -> float:
+    """The delay, in turns per MHz^-2, that lines up the channels; zero unless it is clear."""
+    levers = freqs**-2 - np.average(freqs**-2, weights=snrs**2)
+    sweep, error = 0.0, np.inf
+    for _ in range(_STEPS):
+        moved = rotate(data, -sweep * levers)
+        slope = derivative(smooth(snrs @ moved, np.linalg.norm(snrs)) / (snrs @ snrs))
+        error = 1 / (np.linalg.norm(snrs * levers) * np.linalg.norm(slope))
+        sweep -= (snrs * levers) @ moved @ slope * error**2
+    return sweep if abs(sweep) > _SWEEP_SIGMAS * error else 0.0
 
-    ``errors`` has shape (stiffness, components, nchan). The scatter between channels, not a
-    noise level, says what is clear, since a smoothed archive's noise is far from white.
+
+class _Splines:
+    """Penalised splines in frequency, for values that are multiplied by each channel's S/N."""
+
+    def __init__(self, freqs: Array, snrs: Array) -> None:
+        from scipy.interpolate import BSpline  # slow to import
+
+        # Reach a little past the outer channels, since the very edges of a band are often dead.
+        margin = min(1.5 * np.median(np.diff(np.sort(freqs))), 0.05 * np.ptp(freqs))
+        breaks = np.linspace(freqs.min() - margin, freqs.max() + margin, _INTERVALS + 1)
+        self.knots = np.pad(breaks, _DEGREE, "edge")
+        each = BSpline(self.knots, np.eye(_SIZE), _DEGREE)
+        self.basis = each(freqs) * snrs[:, None]
+        # Where scintillation leaves no signal, the penalty keeps a spline smooth and then level.
+        middles, step = (breaks[1:] + breaks[:-1]) / 2, breaks[1] - breaks[0]
+        rough = np.vstack([each(middles, n) * step**n * cost for n, cost in _ROUGHNESS.items()])
+        self._penalty = snrs @ snrs * rough.T @ rough
+        self.fitters = np.array([self.fitter(stiffness) for stiffness in _STIFFNESSES])
+        self.freedoms = np.einsum("cb,sbc->s", self.basis, self.fitters)
+
+    def fitter(self, stiffness: float) -> Array:
+        """The matrix (nspline, nchan) that turns the values into a spline's coefficients."""
+        return np.linalg.solve(self.basis.T @ self.basis + stiffness * self._penalty, self.basis.T)
+
+    def fit(self, values: Array) -> tuple[Array, Array]:
+        """The best spline through each column of ``values`` (nchan, n).
+
+        Returns their coefficients, and the chi-square that each gains beyond its price.
+        """
+        coefficients = self.fitters @ values
+        left = np.sum((values - self.basis @ coefficients) ** 2, axis=1)
+        # Noise may be coloured, so it is measured about a spline that takes half the freedom.
+        # Among few channels that also leaves evolution, which must not count as noise.
+        half = np.argmin(np.abs(self.freedoms - len(values) / 2))
+        noise = np.clip(left[half] / (len(values) - self.freedoms[half]), 1, len(values) ** 2 / 2)
+        gains = (np.sum(values**2, axis=0) - left) / noise - _PRICE * (self.freedoms[:, None] - 1)
+        return coefficients[gains.argmax(axis=0), :, np.arange(len(noise))], gains.max(axis=0)
+
+
+def _eigenprofiles(changes: Array, splines: _Splines, ncomp: int) -> Array:
+    """Smoothed principal components of ``changes`` (nchan, nbin); orthonormal, (ncomp, nbin).
+
+    Only the part that is smooth in frequency is used, as the rest is mostly noise.
     """
-
-    def first_adequate(options: Array) -> int:
-        excess = options - options[np.argmin(options.sum(axis=1))]
-        return int(np.argmax(excess.sum(axis=1) <= _SIGMAS * np.linalg.norm(excess, axis=1)))
-
-    best = errors.sum(axis=2).argmin(axis=0)
-    if ncomp is None:
-        ncomp = first_adequate(errors[best, np.arange(len(best))])
-    return first_adequate(errors[:, ncomp]), ncomp
+    trends = np.linalg.qr(splines.basis, "r") @ splines.fitter(_SEARCH_STIFFNESS)
+    # Each component is a weighted sum of the channels, which gives its noise.
+    mixtures = np.linalg.svd(trends @ changes, full_matrices=False)[0].T[:ncomp] @ trends
+    smoothed = smooth(mixtures @ changes, np.linalg.norm(mixtures, axis=1))
+    return np.linalg.qr(smoothed.T)[0].T

@@ -42,7 +42,7 @@ def fit_one(portrait: Portrait, template: Template, reference: Reference) -> Mea
     """A fit that is good enough to build on, or a `MlanError` that says why there is none."""
     if abs(portrait.period / reference.portrait.period - 1) > 0.01:
         raise MlanError("its period differs by over 1% from the brightest one's")
-    fit = measure(portrait, template, fix_dm=len(reference.grid) == 1, warn=False)
+    fit = measure(portrait, template, method="adaptive", fix_dm=len(reference.grid) == 1, warn=False)
     if "interference" in fit.doubts and abs(fit.dm - portrait.dm) > NEAR_ZERO * abs(portrait.dm):
         raise MlanError(Doubt("interference", finding(portrait.dm)))
     return fit
