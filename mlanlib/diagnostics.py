@@ -8,6 +8,8 @@ from .spectra import harmonics
 
 __all__ = ["significance", "whiteness"]
 
+_LOWEST = 32  # harmonics; bins finer than the samples leave the higher ones empty
+
 
 def significance(snrs: Array) -> float:
     """The highest S/N of any run of 1, 2, 4, ... or all neighbouring channels, summed.
@@ -36,3 +38,16 @@ def whiteness(residuals: Array) -> Array:
     slope = special.kolmogorov(distance * (n**0.5 + 0.12 + 0.11 / n**0.5))
     tone = (n + 1) * (1 - shares.max(axis=1)) ** n
     return np.minimum(2 * np.minimum(slope, tone), 1.0)
+
+
+def unevenness(residuals: Array) -> Array:
+    """The mean power of each row of ``residuals`` (nchan, nbin) over its typical power.
+
+    That is found twice, over phase and over the lowest harmonics, and the larger is returned.
+    Noise gives about one unless it is very red. What a wrong template leaves gives far more.
+    """
+    by_phase = (residuals - np.median(residuals, axis=1, keepdims=True)) ** 2
+    by_harmonic = np.abs(harmonics(residuals)[:, :_LOWEST]) ** 2
+    # For noise, the median is 0.455 of the mean for a real number, and ln 2 for a complex one.
+    pairs = (by_phase, 0.455), (by_harmonic, np.log(2))
+    return np.max([x * p.mean(axis=1) / (np.median(p, axis=1) + 1e-300) for p, x in pairs], axis=0)

@@ -1,6 +1,6 @@
 """Every kind of warning that a TOA can carry, by the name that its ``-doubts`` flag gives."""
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import NamedTuple
 
 __all__ = ["KINDS", "Kind"]
@@ -12,7 +12,28 @@ class Kind(NamedTuple):
     meaning: str
     """What is in doubt."""
     remedy: str
-    """What to try. Each message of this kind ends with it."""
+    """What to try. Each message of this kind ends with it, less any step already taken."""
+
+
+# Remedies made of several steps. A message leaves out those that the user has taken already.
+_STEPS = {
+    "faint": {
+        "smooth": "use a smooth template",
+        "fscrunch": "average channels with --fscrunch (average_channels)",
+        "always": "average more data",
+    },
+    "shape": {
+        "robust": "only --errors robust counts it",
+        "scattering": "try --fit_scat",
+        "built": "try a template built from many epochs",
+        "always": "look at the fit with --plot",
+    },
+    "ambiguous": {"always": "check the DM, or average more data", "dm_range": "narrow --dm-range"},
+}
+
+
+def _remedy(kind: str, taken: Collection[str] = ()) -> str:
+    return "; ".join(step for name, step in _STEPS[kind].items() if name not in taken)
 
 
 KINDS = {
@@ -40,6 +61,10 @@ KINDS = {
         "A spline template is used a little past its ends.",
         "a wider template would be safer",
     ),
+    "header_dm": Kind(
+        "The pulse was found near the template's DM, far from the header's.",
+        "correct the DM that the archive was folded with",
+    ),
     "dm_edge": Kind(
         "The DM is at or past the edge of the range searched.",
         "check the starting DM or widen --dm-range",
@@ -49,17 +74,21 @@ KINDS = {
         "Much of what looks like a pulse is not lined up by the fit.",
         "check the DM, the frequencies and the template, and look for interference",
     ),
+    "misfit": Kind(
+        "The template plainly does not describe the pulse.",
+        "check that it is the right template, and look at the fit with --plot",
+    ),
     "ambiguous": Kind(
         "The likelihood has a second maximum of nearly the same height.",
-        "average more data, or narrow --dm-range",
+        _remedy("ambiguous"),
     ),
     "faint": Kind(
         "Noise, and not the pulse, shapes the peak of the likelihood.",
-        "use a smooth template, and --fscrunch (average_channels)",
+        _remedy("faint"),
     ),
     "shape": Kind(
         "The pulse's shape differs from the template's across the band, which biases the TOA.",
-        "only --errors robust counts it; try --fit_scat, or a template built from many epochs",
+        _remedy("shape"),
     ),
     "noiseless": Kind(
         "The data equal the template, so the errors mean nothing.",
@@ -97,18 +126,21 @@ KINDS = {
 
 
 class Doubt(str):
-    """A warning's message, which also knows its kind."""
+    """A warning's message, which also knows its kind. ``taken`` names advice to leave out."""
 
     kind: str
     finding: str
+    remedy: str
+    taken: Collection[str]
 
-    def __new__(cls, kind: str, finding: str) -> "Doubt":
-        doubt = super().__new__(cls, f"{finding}; {KINDS[kind].remedy}")
-        doubt.kind, doubt.finding = kind, finding
+    def __new__(cls, kind: str, finding: str, taken: Collection[str] = ()) -> "Doubt":
+        remedy = _remedy(kind, taken) if kind in _STEPS else KINDS[kind].remedy
+        doubt = super().__new__(cls, f"{finding}; {remedy}")
+        doubt.kind, doubt.finding, doubt.remedy, doubt.taken = kind, finding, remedy, taken
         return doubt
 
-    def __getnewargs__(self) -> tuple[str, str]:  # type: ignore[override]
-        return self.kind, self.finding
+    def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
+        return self.kind, self.finding, self.taken
 
 
 def kinds_of(warnings: Iterable[str]) -> tuple[str, ...]:

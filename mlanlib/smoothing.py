@@ -61,7 +61,7 @@ def smoothed(template: ArrayTemplate) -> ArrayTemplate:
         information = levers[live].T * weights @ levers[live] * curvature / weights.sum()
         step = np.linalg.lstsq(information, gains * np.vecdot(slopes, left) @ levers[live])[0]
         model = rotate(model, -levers @ step)
-    return replace(template, model=model)
+    return replace(template, model=model, smoothed=True)
 
 
 def noise_cost(bands: Sequence[BandFit]) -> float:

@@ -22,6 +22,7 @@ _STIFFNESSES = 10.0 ** np.arange(3, -9.5, -0.5)
 _SEARCH_STIFFNESS = 1e-2  # components are sought in changes about this smooth in frequency
 _PRICE = 3.0  # chi-square that each degree of freedom of a spline must gain
 _ENTRY = 16.0  # and that a component must gain besides: its own shape was fitted to the noise too
+_SUBBANDS = 36  # three for each B-spline
 _STEPS = 4  # of lining up channels that start within a pulse's width
 _SWEEP_SIGMAS = 3.5  # a fainter sweep is noise, or too slight to matter
 _UNSEEN = 1.0  # S/N of a component that may be left out
@@ -58,9 +59,9 @@ def fit_spline_template(
     snrs = _snrs(data, freqs)
     average = snrs @ data / np.linalg.norm(snrs @ data)
     mean = smooth(average, np.linalg.norm(snrs) / np.linalg.norm(snrs @ data))
-    changes = data - np.outer(data @ average, average)
 
     splines = _Splines(freqs, snrs)
+    changes = splines.merge @ (data - np.outer(data @ average, average))
     eigenprofiles = _eigenprofiles(changes, splines, min(most, _MOST) if ncomp is None else ncomp)
     coefficients, gains = splines.fit(changes @ eigenprofiles.T)
     keep = gains > (_ENTRY if ncomp is None else -np.inf)
@@ -122,7 +123,11 @@ def _sweep(data: Array, freqs: Array, snrs: Array) -> float:
 
 
 class _Splines:
-    """Penalised splines in frequency, for values that are multiplied by each channel's S/N."""
+    """Penalised splines in frequency, for values that are multiplied by each channel's S/N.
+
+    The values are first combined into subbands, by ``merge`` (nsub, nchan). White noise keeps
+    its variance there, and noise that neighbouring channels share shows as a larger one.
+    """
 
     def __init__(self, freqs: Array, snrs: Array) -> None:
         from scipy.interpolate import BSpline  # slow to import
@@ -132,20 +137,24 @@ class _Splines:
         breaks = np.linspace(freqs.min() - margin, freqs.max() + margin, _INTERVALS + 1)
         self.knots = np.pad(breaks, _DEGREE, "edge")
         each = BSpline(self.knots, np.eye(_SIZE), _DEGREE)
-        self.basis = each(freqs) * snrs[:, None]
+        groups = np.array_split(np.argsort(freqs), min(len(freqs), _SUBBANDS))
+        self.merge = np.zeros((len(groups), len(freqs)))
+        for row, group in zip(self.merge, groups, strict=True):
+            row[group] = snrs[group] / (np.linalg.norm(snrs[group]) or 1)
+        self.basis = self.merge @ (each(freqs) * snrs[:, None])
         # Where scintillation leaves no signal, the penalty keeps a spline smooth and then level.
-        middles, step = (breaks[1:] + breaks[:-1]) / 2, breaks[1] - breaks[0]
-        rough = np.vstack([each(middles, n) * step**n * cost for n, cost in _ROUGHNESS.items()])
+        values = each(np.geomspace(breaks[0], breaks[-1], _SIZE + 2))
+        rough = np.vstack([np.diff(values, n, axis=0) * cost for n, cost in _ROUGHNESS.items()])
         self._penalty = snrs @ snrs * rough.T @ rough
         self.fitters = np.array([self.fitter(stiffness) for stiffness in _STIFFNESSES])
         self.freedoms = np.einsum("cb,sbc->s", self.basis, self.fitters)
 
     def fitter(self, stiffness: float) -> Array:
-        """The matrix (nspline, nchan) that turns the values into a spline's coefficients."""
+        """The matrix (nspline, nsub) that turns the values into a spline's coefficients."""
         return np.linalg.solve(self.basis.T @ self.basis + stiffness * self._penalty, self.basis.T)
 
     def fit(self, values: Array) -> tuple[Array, Array]:
-        """The best spline through each column of ``values`` (nchan, n).
+        """The best spline through each column of ``values`` (nsub, n).
 
         Returns their coefficients, and the chi-square that each gains beyond its price.
         """
@@ -160,7 +169,7 @@ class _Splines:
 
 
 def _eigenprofiles(changes: Array, splines: _Splines, ncomp: int) -> Array:
-    """Smoothed principal components of ``changes`` (nchan, nbin); orthonormal, (ncomp, nbin).
+    """Smoothed principal components of ``changes`` (nsub, nbin); orthonormal, (ncomp, nbin).
 
     Only the part that is smooth in frequency is used, as the rest is mostly noise.
     """

@@ -92,7 +92,9 @@ class DataSet:
 
     def template(self):
         true = Template.from_array(np.fft.irfft(self.scattered(self.tau)), self.freqs)
-        return true.with_scattering(self.tau * PERIOD, self.centre, varies=True) if self.tau else true
+        return (
+            true.with_scattering(self.tau * PERIOD, self.centre, varies=True) if self.tau else true
+        )
 
     def observe(self):
         """A portrait, and its true phase in the middle of the band and DM."""

@@ -117,6 +117,10 @@ def align(
         effect = "; the template was given no eigenprofiles, which would copy it" * (ncomp is None)
         note = Doubt("interference", finding(first.dm) + effect)
         warnings.warn(note, MlanWarning, stacklevel=2)
+    elif average.leftover:
+        advice = "check its DM, and look for interference"
+        message = f"the brightest observation's channels do not line up; {advice}"
+        warnings.warn(message, MlanWarning, stacklevel=2)
     known = None if scat_time is None else given
 
     usable, sample, variation = reference.total - len(average.skipped), None, None
@@ -134,7 +138,7 @@ def align(
             if scat_time is None:  # an average of many times holds not quite their mean
                 excess = variation.excess(average.times, first.period)
                 known = replace(known, time=max(known.time - excess, 0.0))
-    model = replace(model, scattering=known, zero_point=reference.zero_point)
+    model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
     if shapes:
         samples = []

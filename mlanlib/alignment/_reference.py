@@ -1,6 +1,5 @@
 """Step 1: the brightest portrait, which sets the zero point and gives a first template."""
 
-import warnings
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -11,9 +10,7 @@ from .._arrays import Array
 from .._interference import LEAST_DM, NEAR_ZERO, finding, undispersed
 from ..dispersion import phasors, rotate
 from ..doubts import Doubt
-from ..errors import MlanError, MlanWarning
-from ..fitting import make_likelihood
-from ..fitting._search import misses_pulse
+from ..errors import MlanError
 from ..portrait import Portrait
 from ..spectra import harmonics, top_harmonic_variance
 from ..spline_model import smooth
@@ -21,7 +18,7 @@ from ..template import Template
 
 _HARMONICS = 32  # used to line a portrait up with itself
 _SIGNAL = 2.5 * _HARMONICS  # noise has a power of one in each, and never sums to this
-_BLOCK = 2048  # trial DMs times channels that are worked on at once
+_FINE_STEPS = 32  # of DM in each coarse one
 _WIDEST = 8  # turns of sweep by which its DM may be off
 
 
@@ -91,11 +88,7 @@ def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
         f"topocentric DM {portrait.dm:.7f} "
         + ("(where its summed pulse is sharpest)" if swept else "(its header's)")
     )
-    seed = Template.from_array(profile, np.array([portrait.centre_freq]))
-    likelihood = make_likelihood(portrait, seed)
-    if misses_pulse(likelihood, likelihood.evaluate([0, sharpest])):
-        note = "the brightest observation's channels do not line up; check its DM, or give --dm"
-        warnings.warn(note, MlanWarning, stacklevel=4)
+    seed = Template.from_array(profile, np.array([portrait.centre_freq]), dm=portrait.dm)
     return portrait, zero_point, seed
 
 
@@ -120,12 +113,16 @@ def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
     data = portrait.dedispersed()[live]
     data = (data - data.mean(axis=1, keepdims=True)) / data.std(axis=1, keepdims=True)
     low = harmonics(data)[:, :_HARMONICS]
-    offsets = np.linspace(-turns, turns, 8 * turns * _HARMONICS + 1) / (
-        np.ptp(slopes[live]) or np.inf
+    # Each trial is a coarse step plus a fine one, so that all the sums are one matrix product.
+    step = 1 / (4 * _HARMONICS) / (np.ptp(slopes[live]) or np.inf)
+    reach = 4 * _HARMONICS * turns
+    coarse, fine = step * np.arange(-reach, reach, _FINE_STEPS), step * np.arange(_FINE_STEPS)
+    first, second = (
+        phasors(np.outer(slopes[live], steps).ravel(), low.shape[1]).T.reshape(*low.T.shape, -1)
+        for steps in (coarse, fine)
     )
-    blocks = np.array_split(offsets, 1 + len(offsets) * len(low) // _BLOCK)
-    ramps = (phasors(np.outer(x, slopes[live]).ravel(), low.shape[1]) for x in blocks)
-    sums = np.vstack([np.einsum("dck,ck->dk", t.reshape(-1, *low.shape), low) for t in ramps])
+    sums = ((first * low.T[..., None]).mT @ second).reshape(low.shape[1], -1).T
+    offsets = np.add.outer(coarse, fine).ravel()
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
     best = offsets[np.argmax(powers)]
     return powers.max(), portrait.dm + best, rotate(data, -best * slopes[live]).mean(axis=0)

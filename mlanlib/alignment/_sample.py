@@ -12,7 +12,7 @@ from ..fitting._shapes import aligned_harmonics, edge_harmonics
 from ..portrait import Portrait
 from ..template import Template, polynomials
 from ._reference import Reference
-from ._stack import fit_one
+from ._stack import fit_one, weighting_noise
 
 _MOST = 256  # observations: they fix any change that matters, and memory stays flat
 _SUBBANDS = 8  # a change is smooth in frequency
@@ -81,7 +81,7 @@ def collect(
         fit = measurement.bands[0]
         nu, a, row = portrait.freqs[fit.used], fit.amplitudes[fit.used], len(positions)
         members = np.searchsorted(edges, nu) == np.arange(len(centres))[:, None]
-        gains = members * (2 * portrait.nbin * a / fit.noise[fit.used] ** 2)
+        gains = members * (2 * portrait.nbin * a / weighting_noise(fit) ** 2)
         weights[row] = gains @ a
         gains /= np.where(weights[row] > 0, weights[row], 1)[:, None]
         residuals[row] = gains @ aligned_harmonics(fit, nharm)[1]

@@ -12,12 +12,16 @@ from ..dispersion import channel_phases, phasors, resample
 from ..doubts import Doubt
 from ..errors import MlanError, NoDetectionError
 from ..fitting import measure
-from ..measurement import Measurement
+from ..fitting._shapes import aligned_harmonics
+from ..measurement import BandFit, Measurement
 from ..portrait import Portrait
 from ..spectra import harmonics
 from ..spline_model import fit_spline_template
 from ..template import SplineTemplate, Template
 from ._reference import Reference
+
+_LOW_HARMONICS = 32
+_LOUD = 4.0  # times the usual power; a few harmonics of plain noise seldom reach it
 
 
 class Stack(NamedTuple):
@@ -31,6 +35,8 @@ class Stack(NamedTuple):
     """Each portrait's scattering time in seconds, if the template says that it varies."""
     striped: bool
     """Whether undispersed interference, too weak to rule a fit, crosses the profiles."""
+    leftover: bool
+    """Whether the fit of the brightest portrait left much of a pulse over."""
 
     def model(self, ncomp: int | None) -> SplineTemplate:
         """Its splines. Unless asked, it has no eigenprofiles that would be interference."""
@@ -42,10 +48,30 @@ def fit_one(portrait: Portrait, template: Template, reference: Reference) -> Mea
     """A fit that is good enough to build on, or a `MlanError` that says why there is none."""
     if abs(portrait.period / reference.portrait.period - 1) > 0.01:
         raise MlanError("its period differs by over 1% from the brightest one's")
-    fit = measure(portrait, template, method="adaptive", fix_dm=len(reference.grid) == 1, warn=False)
+    fit = measure(
+        portrait, template, method="adaptive", fix_dm=len(reference.grid) == 1, warn=False
+    )
     if "interference" in fit.doubts and abs(fit.dm - portrait.dm) > NEAR_ZERO * abs(portrait.dm):
         raise MlanError(Doubt("interference", finding(portrait.dm)))
     return fit
+
+
+def weighting_noise(fit: BandFit) -> Array:
+    """The noise by which to weight each channel used, in an average or in a test of changes.
+
+    It is the fit's, raised in channels whose residuals are far louder than the others' in the
+    pulse's harmonics. Smooth interference is loud there, and hardly shows in a channel's rms.
+    """
+    noise = fit.noise[fit.used]
+    pulse, residuals = aligned_harmonics(fit, min(_LOW_HARMONICS, fit.portrait.nbin // 2))
+    power = np.sum(np.abs(pulse) ** 2, axis=0)
+    shares = power / (power + 0.02 * power.max())
+    loudness = np.abs(residuals) ** 2 @ shares / shares.sum() * fit.portrait.nbin / noise**2
+    # A misfit of the template is loud too, but grows with each channel's pulse.
+    brightness = (fit.amplitudes[fit.used] / noise) ** 2
+    misfit = brightness * np.median(loudness / brightness)
+    excess = loudness / np.maximum(max(np.median(loudness), 1), misfit)
+    return noise * np.sqrt(np.where(excess > _LOUD, excess, 1))
 
 
 def _striped(profiles: Array, freqs: Array, noise: Array, first: Portrait) -> bool:
@@ -68,7 +94,8 @@ def stack(portraits: Iterable[Portrait], template: Template, reference: Referenc
     try:
         zero = fit_one(first, template, reference)
     except NoDetectionError:
-        raise NoDetectionError("even the brightest observation shows no pulse") from None
+        cause = "no pulse stands out even in the brightest observation"
+        raise NoDetectionError(f"{cause}; check its DM, and zap any interference") from None
     except MlanError as error:
         raise MlanError(f"no template was built: in the brightest observation, {error}") from None
     nbin, centre = first.nbin, first.centre_freq
@@ -96,7 +123,7 @@ def stack(portraits: Iterable[Portrait], template: Template, reference: Referenc
             held = template.taus(nu, portrait.period)
             kernel = (1 + np.outer(held, omega)) / (1 + np.outer(fit.taus[used], omega))
         # At equal noise per bin, fewer bins hold less information.
-        gain = fit.amplitudes[used] / fit.noise[used] ** 2 * portrait.nbin / nbin
+        gain = fit.amplitudes[used] / weighting_noise(fit) ** 2 * portrait.nbin / nbin
         weight = gain * fit.amplitudes[used]
         cells = np.rint(np.interp(nu, grid, np.arange(len(grid)))).astype(int)
         np.add.at(sums, cells, gain[:, None] * kernel.conj() * aligned)
@@ -106,4 +133,4 @@ def stack(portraits: Iterable[Portrait], template: Template, reference: Referenc
     seen = weights > 0
     profiles = fft.irfft(np.insert(sums[seen] / norms[seen], 0, 0, axis=1), nbin)
     average = profiles, freqs[seen] / weights[seen], weights[seen] ** -0.5
-    return Stack(*average, skipped, times, _striped(*average, first))
+    return Stack(*average, skipped, times, _striped(*average, first), "leftover" in zero.doubts)

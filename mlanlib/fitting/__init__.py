@@ -4,6 +4,7 @@
 """
 
 import warnings
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 
@@ -27,6 +28,7 @@ from ._result import describe
 
 __all__ = ["make_likelihood", "measure"]
 
+_CLEARLY = 10.0  # squared S/N by which the template's DM must do better than the header's
 _LOOSEST_INDEX = 2.0  # a scattering index with a larger error than this is held instead
 
 
@@ -126,12 +128,32 @@ def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measur
     """`measure`, for a caller that has checked its options already. It issues no warning."""
     bands = prepare(portrait, template, options)
     options = options.following(known_scattering(bands))
-    result = _fit_bands(bands, options)
+    result, bands = _from_either_dm(bands, options)
     if options.drop_nonwhite:
         result, bands = without_nonwhite(result, bands, options, _fit_bands)
     if len(bands) > 1 and (doubt := disagreement(result, bands, options, _fit_bands)):
         result = replace(result, warnings=(*result.warnings, doubt))
     return result
+
+
+def _from_either_dm(bands: list[Band], options: FitOptions) -> tuple[Measurement, list[Band]]:
+    """The fit from the portrait's DM, or from the template's if that does clearly better."""
+    own, known = bands[0].portrait.dm, bands[0].template.dm
+    if known is None or options.fix_dm or options.dm_range:
+        return _fit_bands(bands, options), bands
+    if abs(known - own) <= dm_range_for(join(bands, options), options):
+        return _fit_bands(bands, options), bands
+    moved = [band._replace(portrait=replace(band.portrait, dm=known)) for band in bands]
+    try:
+        second = _fit_bands(moved, options)
+    except NoDetectionError:
+        return _fit_bands(bands, options), bands
+    with suppress(NoDetectionError):
+        first = _fit_bands(bands, options)
+        if second.snr**2 < first.snr**2 + _CLEARLY:
+            return first, bands
+    doubt = Doubt("header_dm", f"the pulse was found near the template's DM, not near {own:.6g}")
+    return replace(second, warnings=(doubt, *second.warnings)), moved
 
 
 def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
@@ -145,7 +167,7 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
             index = found.likelihood.scat_index
             held = f"the data do not fix the scattering index; held at {index:g}"
             notes.append(Doubt("scat_index", held))
-    return describe(bands, found.likelihood, found.peak, options, doubts(found) + notes)
+    return describe(bands, found.likelihood, found.peak, options, doubts(found, options) + notes)
 
 
 def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:
@@ -165,8 +187,8 @@ def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> E
         found = f"{peak.significance:.1f}" if peak else "none"
         raise NoDetectionError(
             f"no detection within {dm_range:.3g} of DM {dm:.6g} (significance {found}, "
-            f"needed {options.min_significance:g}); if there is a pulse, check the template "
-            "or widen --dm-range (dm_range)"
+            f"needed {options.min_significance:g}); if there is a pulse, check the DM and the "
+            "template, or widen --dm-range (dm_range)"
         )
     return Evidence(bands, likelihood, maxima, peak, dm_range)
 

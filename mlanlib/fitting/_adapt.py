@@ -48,8 +48,9 @@ def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Li
     best, top = fits[0]
     coloured = any(spectrum is not None for spectrum in best.noise_spectra)
     if coloured and np.sum(_squared_snrs(top) - 1) < _SURE**2:
-        maxima = search(replace(best, prior_variance=np.full(len(best.freqs), np.inf)))
-        climb([top.params for top in maxima.found])
+        whitened = search(replace(best, prior_variance=np.full(len(best.freqs), np.inf)))
+        climb([top.params for top in whitened.found])
+    # Whitening would hide a pulse that the fit leaves over, so what MLAN's search saw is kept.
     return fits[0][0], maxima._replace(found=[top for _, top in fits])
 
 

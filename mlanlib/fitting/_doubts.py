@@ -1,19 +1,23 @@
 """Step 5: reasons not to trust a maximum. Each check returns its finding, or None."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
 from .. import _interference
+from ..diagnostics import unevenness
 from ..dispersion import wrap
 from ..doubts import Doubt
 from ..likelihood import Likelihood
+from ..measurement import BandFit
 from ..portrait import AveragedPortrait
 from ..template import ArrayTemplate, SplineTemplate
 from ._errors import Peak
 from ._maximise import Maxima
+from ._options import FitOptions
 from ._prepare import Band
+from ._result import band_fits
 from ._search import holds_pulse
 
 
@@ -28,12 +32,27 @@ class Evidence:
     dm_range: float
 
 
-def doubts(fit: Evidence) -> list[Doubt]:
+def doubts(fit: Evidence, options: FitOptions) -> list[Doubt]:
     """Those of the bands' preparation, then those of `_CHECKS`."""
     found = {kind: text for kind, check in _CHECKS.items() if (text := check(fit))}
     symptoms = {symptom for cause in found for symptom in _SYMPTOMS.get(cause, ())}
-    own = [Doubt(kind, text) for kind, text in found.items() if kind not in symptoms]
+    taken = advice_taken(fit.bands, options)
+    own = [Doubt(kind, text, taken) for kind, text in found.items() if kind not in symptoms]
     return [note for band in fit.bands for note in band.notes] + own
+
+
+def advice_taken(bands: Sequence[Band | BandFit], options: FitOptions) -> frozenset[str]:
+    """The steps of `mlanlib.doubts`' remedies that this fit has taken already, or cannot take."""
+    templates, portraits = [b.template for b in bands], [b.portrait for b in bands]
+    steps = {
+        "smooth": not any(isinstance(t, ArrayTemplate) and not t.smoothed for t in templates),
+        "fscrunch": all(isinstance(p, AveragedPortrait) or p.nchan == 1 for p in portraits),
+        "robust": options.errors == "robust",
+        "scattering": options.fit_scattering,
+        "built": all(isinstance(t, SplineTemplate) for t in templates),
+        "dm_range": options.dm_range or options.fix_dm,
+    }
+    return frozenset(name for name, taken in steps.items() if taken)
 
 
 _FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
@@ -78,9 +97,30 @@ def _inverted(fit: Evidence) -> str | None:
 
 
 def _leftover(fit: Evidence) -> str | None:
-    if fit.maxima.incomplete and holds_pulse(fit.likelihood, fit.peak.top):
+    if fit.maxima.incomplete and holds_pulse(fit.likelihood.plain, fit.peak.plain):
         return "much pulse-like power is left over"
     return None
+
+
+_BAD_GOF = 3.0  # a channel's reduced chi-square, below which its fit is not plainly bad
+_UNEVEN = 3.0  # the residuals' mean power over their median one; noise of any mild colour has 1
+
+
+def _misfit(fit: Evidence) -> str | None:
+    """Whether most of the pulse is in channels whose large residuals are not like noise.
+
+    A high chi-square alone may be coloured noise. A misfit gathers in a few phases or in a few
+    harmonics, and that shows even in one channel.
+    """
+    plain, top = fit.likelihood.plain, fit.peak.plain
+    high = fit.peak.left > _BAD_GOF * plain.top_variance * (plain.nbin // 2)
+    shares = top.weights * top.explained
+    if shares @ high < shares.sum() / 2:
+        return None
+    uneven = [unevenness(band.residuals[band.used]) for band in band_fits(fit.bands, plain, top)]
+    if shares @ (high & (np.concatenate(uneven) > _UNEVEN)) < shares.sum() / 2:
+        return None
+    return "the residuals are far larger than noise, and are not like it"
 
 
 _RIVAL_ODDS = 100  # within these odds, more than one TOA in a hundred would be the wrong one
@@ -199,6 +239,7 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "dm_edge": _dm_edge,
     "inverted": _inverted,
     "leftover": _leftover,
+    "misfit": _misfit,
     "ambiguous": _ambiguous,
     "faint": _faint,
     "shape": _shape,
@@ -210,10 +251,11 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
 
 # A cause, and the warnings that it would set off with the wrong advice.
 _SYMPTOMS = {
-    "interference": ("dm_edge", "inverted", "leftover", "ambiguous", "faint", "shape"),
-    "inverted": ("leftover", "shape"),
-    "leftover": ("shape",),
-    "noiseless": ("shape",),
+    "interference": ("dm_edge", "inverted", "leftover", "misfit", "ambiguous", "faint", "shape"),
+    "inverted": ("leftover", "misfit", "shape"),
+    "leftover": ("misfit", "faint", "shape"),
+    "shape": ("misfit",),
+    "noiseless": ("misfit", "shape"),
     "averaged": ("shape",),
     "scat_negative": ("scat_unknown",),
 }

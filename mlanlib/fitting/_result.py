@@ -42,7 +42,7 @@ def describe(
 
     plain, explained, nbin = likelihood.plain, peak.plain.explained, likelihood.nbin
     _, weights, _ = channel_terms("standard", explained, plain.u, nbin, plain.top_variance)
-    fits = _band_fits(bands, plain, peak.plain)
+    fits = band_fits(bands, plain, peak.plain)
     return Measurement(
         phase=float(wrap(channel_phases(top.params[0], top.params[1], ref_freq, period, pivot))),
         dm=float(top.params[1]),
@@ -86,7 +86,7 @@ def _scattering(
     return result, covariance
 
 
-def _band_fits(bands: list[Band], likelihood: Likelihood, top: Evaluation) -> tuple[BandFit, ...]:
+def band_fits(bands: list[Band], likelihood: Likelihood, top: Evaluation) -> tuple[BandFit, ...]:
     phases = wrap(likelihood.phases(top.params))
     taus = likelihood.taus(top.params) if len(top.params) > 2 else np.zeros_like(phases)
     noise = (top.weights * likelihood.nbin) ** -0.5

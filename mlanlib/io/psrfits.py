@@ -207,6 +207,7 @@ class Profiles(NamedTuple):
     freqs: Array  # MHz
     ref_freq: float  # MHz that it is lined up with; 0 if the file does not say
     channel_width: float  # MHz; 0 if the file does not say
+    dm: float  # 0 if the file does not say
     source: str
     position: tuple[float, float] | None
 
@@ -229,7 +230,9 @@ def read_profiles(path: PathLike) -> Profiles:
         bare = Portrait(model, portrait.freqs, portrait.period, portrait.dm)
         model = bare.dedispersed(ref_freq=subints.ref_freq)
     labels = (subints.labels[key] for key in ("source", "position"))
-    return Profiles(model, portrait.freqs, subints.ref_freq, subints.channel_width, *labels)
+    return Profiles(
+        model, portrait.freqs, subints.ref_freq, subints.channel_width, subints.dm, *labels
+    )
 
 
 def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:

@@ -1,8 +1,9 @@
 """Template files: our .npz, PSRFITS, and PulsePortraiture's .spl and .gmodel."""
 
 import math
+import re
 import warnings
-from dataclasses import astuple
+from dataclasses import astuple, replace
 from pathlib import Path
 from typing import Any
 
@@ -42,7 +43,7 @@ def read_template(path: PathLike, *, smooth: bool = False) -> Template:
     with naming(path):
         if looks_like_fits(start):
             template = _read_psrfits(path, name)
-            return smoothed(template) if smooth else template
+            return replace(smoothed(template), smoothed=True) if smooth else template
         if start.startswith(b"PK"):
             return _read_npz(path, name)
         if start.startswith((b"\x80", b"(l", b"]")):
@@ -87,6 +88,8 @@ def _read_npz(path: PathLike, name: str) -> SplineTemplate:
     with read_npz(path, _FORMAT_VERSION) as saved:
         fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
         fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
+        if stated := re.search(r"topocentric DM (-?[\d.]+)", fields["zero_point"]):
+            fields["dm"] = float(stated[1])
         if "position" in saved:
             ra, dec = (as_number(angle, "position") for angle in saved["position"])
             fields["position"] = ra, dec
@@ -100,6 +103,7 @@ def _read_npz(path: PathLike, name: str) -> SplineTemplate:
 def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:
     stored = read_profiles(path)
     labels: dict[str, Any] = {"name": name, "source": stored.source, "position": stored.position}
+    labels["dm"] = stored.dm or None
     return ArrayTemplate(stored.model, stored.freqs, stored.channel_width or None, **labels)
 
 

@@ -1,6 +1,6 @@
 """A template given as profiles on a grid of frequencies."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -22,6 +22,8 @@ class ArrayTemplate(Template):
     """MHz, shape (nchan,)."""
     bandwidth: float | None = None
     """The MHz that a template of one channel covers; all frequencies by default."""
+    smoothed: bool = field(default=False, kw_only=True)
+    """Whether its noise has been taken out."""
 
     def __post_init__(self) -> None:
         freqs = as_freqs(self.freqs)

@@ -74,6 +74,8 @@ class Template(ABC):
     """The pulsar's name, if known."""
     position: tuple[float, float] | None = None
     """The pulsar's J2000 right ascension and declination in degrees, if known."""
+    dm: float | None = None
+    """The pulsar's DM in pc/cm^3, if known. A fit also searches there, if a header is far off."""
     scattering: TemplateScattering | None = None
     """What its profiles hold, if known. A fit of scattering replaces it, and gives the total."""
     shapes: TemplateShapes | None = None

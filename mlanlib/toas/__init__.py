@@ -14,6 +14,7 @@ from ..doubts import Doubt
 from ..errors import MlanError, MlanWarning, NoDetectionError, naming
 from ..fitting import fit
 from ..fitting._channels import fit_channels
+from ..fitting._doubts import advice_taken
 from ..io.sites import doppler_factor, site_name
 from ..io.tim import TOA
 from ..measurement import Measurement
@@ -145,7 +146,8 @@ _FAINT = 4  # a channel's S/N below which a noise peak may have taken the pulse'
 def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
     """Eq. 3 for each channel, at its own frequency and with no DM."""
     m, toas = fitted.measurement, []
-    faint = Doubt("faint", f"a channel's S/N is under {_FAINT}, so its error is not Gaussian")
+    finding = f"a channel's S/N is under {_FAINT}, so its error is not Gaussian"
+    faint = Doubt("faint", finding, advice_taken(m.bands, options.fit))
     channels = fit_channels(m, options.fit)
     for band, offset, own in zip(fitted.bands, fitted.offsets, channels, strict=True):
         p, used = band.portrait, np.flatnonzero(own.fit.used)

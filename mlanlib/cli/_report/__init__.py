@@ -21,7 +21,7 @@ from matplotlib.figure import Figure
 from ... import TOA, __version__, plot
 from ..._files import PathLike, replacing
 from ...batch import Outcome
-from ...doubts import KINDS
+from ...doubts import KINDS, Doubt
 from ...io.tim import escape
 from .._common import printable
 from ._rows import Row, columns, fit_of, rows_of, worth_a_look
@@ -56,6 +56,8 @@ def write_report(
     doubts = Counter(kind for row in rows for kind in row.toa.doubts)
     start = os.path.commonprefix([row.toa.name for row in rows])
     folder = start[: start.rfind(os.sep) + 1]
+    remedies = {n.kind: n.remedy for row in rows for n in row.toa.warnings if isinstance(n, Doubt)}
+    kinds = {name: KINDS[name]._replace(remedy=remedies[name]) for name in KINDS if doubts[name]}
     page = _template().generate(
         version=__version__,
         command=shlex.join(["mlan", *words]),
@@ -64,7 +66,7 @@ def write_report(
         cut=len(every) - len(rows),
         doubted=sum(bool(row.toa.warnings) for row in rows),
         median_error=np.median([row.values["error"] for row in rows]) if rows else None,
-        doubts=[(name, doubts[name], kind) for name, kind in KINDS.items() if doubts[name]],
+        doubts=[(name, doubts[name], kind) for name, kind in kinds.items()],
         series=series,
         legend=legend(rows),
         folder=folder,
