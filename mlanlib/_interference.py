@@ -3,7 +3,10 @@
 import numpy as np
 
 from ._arrays import Array
-from .dispersion import phasors
+from ._lined_up import LinedUp
+from .dispersion import channel_phases, phasors
+from .doubts import Doubt
+from .measurement import BandFit
 from .portrait import Portrait
 from .spectra import harmonics, total_power
 
@@ -11,23 +14,69 @@ LEAST_DM = 1.0  # no pulsar's is this low: a portrait that says so does not know
 NEAR_ZERO = 0.15  # of the pulsar's DM; no header is wrong by nearly all of its value
 HARMONICS = 64  # enough to resolve the sweep of any pulsar that can be timed
 _SIGMAS = 7  # noise in one harmonic has an exponential tail, and passes this once in 40,000
+_LOUD = 4.0  # times the usual power; a few harmonics of plain noise seldom reach it
 _TRIAL_DMS = np.linspace(-0.5, 1.5, 21)  # times the pulsar's
 
 
-def undispersed(portrait: Portrait) -> str | None:
-    """A finding, if a signal that lines up at zero DM outshines any at the portrait's own."""
+def undispersed(portrait: Portrait) -> Doubt | None:
+    """A doubt, if a signal that lines up at zero DM outshines any at the portrait's own."""
     live = portrait.live
     spectrum = harmonics(portrait.data[live])
     scaled = spectrum[:, :HARMONICS] / np.linalg.norm(spectrum, axis=1, keepdims=True)
     shifts = np.asarray(portrait.shifts)[live]
     if lines_up_at_zero(scaled, portrait.slopes[live], shifts, portrait.dm):
-        return finding(portrait.dm)
+        return doubt(portrait.dm)
     return None
 
 
-def finding(dm: float) -> str:
-    """The words of the warning."""
-    return f"undispersed interference: a signal lines up at zero DM, not at the pulsar's {dm:.5g}"
+def doubt(dm: float, effect: str = "") -> Doubt:
+    """The warning, for a pulsar at ``dm``."""
+    finding = f"a signal lines up at zero DM, not at the pulsar's {dm:.5g}"
+    return Doubt("interference", f"undispersed interference: {finding}{effect}")
+
+
+def near_zero(trial: Array | float, own: float) -> Array:
+    """Whether a ``trial`` DM is about zero or less, for a pulsar whose ``own`` is known."""
+    return (own >= LEAST_DM) & (np.asarray(trial) < NEAR_ZERO * own)
+
+
+def astray(fitted: float, own: float) -> bool:
+    """Whether a fitted DM is too far from the pulsar's ``own`` to be the pulsar's."""
+    return abs(fitted - own) > NEAR_ZERO * abs(own)
+
+
+def striped(profiles: Array, freqs: Array, noise: Array, like: Portrait) -> bool:
+    """Whether what changes with frequency in a dedispersed average is mostly a signal at zero DM.
+
+    ``profiles`` (nchan, nbin) have rms ``noise`` (nchan,), and the period and DM of ``like``.
+    """
+    spectrum = harmonics(profiles)[:, :HARMONICS] / noise[:, None]
+    mean = spectrum.T @ (1 / noise)
+    left = spectrum - np.outer(np.vecdot(mean, spectrum).real / np.vecdot(mean, mean).real, mean)
+    slopes = channel_phases(0, 1, freqs, like.period, like.centre_freq)
+    if not lines_up_at_zero(left, slopes, like.dm * slopes, like.dm):
+        return False
+    # Evolution is mostly a slope and a bend across the band. Keep it if it is the stronger.
+    trends = np.linalg.qr(np.vander(slopes / np.ptp(slopes), 3) / noise[:, None])[0]
+    stripes = np.sum(left * phasors(-like.dm * slopes, left.shape[1]), axis=0)
+    return bool(np.linalg.norm(stripes) / len(left) ** 0.5 > np.linalg.norm(trends.T @ left))
+
+
+def weighting_noise(fit: BandFit, lined: LinedUp) -> Array:
+    """The noise by which to weight each channel used, in an average or in a test of changes.
+
+    It is the fit's, raised in channels whose residuals are far louder than the others' in the
+    pulse's harmonics. Smooth interference is loud there, and hardly shows in a channel's rms.
+    """
+    noise, power = fit.noise[fit.used], np.sum(np.abs(lined.pulse[:, :32]) ** 2, axis=0)
+    shares = power / (power + 0.02 * power.max())
+    left = np.abs(lined.residuals[:, :32]) ** 2 @ shares / shares.sum()
+    loudness = left * fit.portrait.nbin / noise**2
+    # A misfit of the template is loud too, but grows with each channel's pulse.
+    brightness = (fit.amplitudes[fit.used] / noise) ** 2 + 1e-300
+    misfit = brightness * np.median(loudness / brightness)
+    excess = loudness / np.maximum(max(np.median(loudness), 1), misfit)
+    return noise * np.sqrt(np.where(excess > _LOUD, excess, 1))
 
 
 def lines_up_at_zero(spectrum: Array, slopes: Array, shifts: Array, dm: float) -> bool:

@@ -53,9 +53,15 @@ def scatter(profiles: Array, taus: Array | float, held: Array | float = 0.0) -> 
 
     That replaces any scattering, of ``held`` turns, that they hold already.
     """
-    k = np.arange(profiles.shape[-1] // 2 + 1)
-    old, new = (1 + 2j * np.pi * np.multiply.outer(t, k) for t in (held, taus))
-    return _filter(profiles, old / new)
+    kernel = scattering_kernel(taus, profiles.shape[-1] // 2, held)
+    return _filter(profiles, np.insert(kernel, 0, 1, axis=-1))
+
+
+def scattering_kernel(taus: Array | float, nharm: int, held: Array | float | None = None) -> Array:
+    """What `scatter` multiplies harmonics 1 .. nharm by, shape (..., nharm)."""
+    omega = 2j * np.pi * np.arange(1, nharm + 1)
+    kernel = 1 / (1 + np.multiply.outer(taus, omega))
+    return kernel if held is None else kernel * (1 + np.multiply.outer(held, omega))
 
 
 def derivative(profiles: Array) -> Array:

@@ -13,7 +13,7 @@ FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     "_arrays _files errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive"
     " _drift _excess",
-    "portrait template measurement observation _pulsar",
+    "portrait template measurement observation _pulsar _lined_up",
     "fitting posterior simulate alignment spline_model smoothing _interference",
     "io toas batch datasets",
     "__init__",

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 from .._arrays import Array
 from ..likelihood import Evaluation, Likelihood, unexplained
 from ..spectra import Spectra
+from ._amplitudes import expected_snrs as expected_snrs
 from ._amplitudes import learn_prior
 from ._noise import learn_noise, whiten
 

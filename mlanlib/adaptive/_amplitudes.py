@@ -34,6 +34,12 @@ def learn_prior(snrs: Array, freqs: Array) -> Array:
     return prior
 
 
+def expected_snrs(snrs: Array, freqs: Array) -> Array:
+    """The posterior mean of each channel's true S/N, under the prior of `learn_prior`."""
+    mean, variance = learn_prior(snrs, freqs)
+    return snrs - (snrs - mean) / (1 + variance)
+
+
 def _neighbours(z: Array) -> Array:
     """Means of the other channels within 1, 2, 4, ... places, up to all; (nwidth, nchan)."""
     total, places = np.append(0, np.cumsum(z)), np.arange(len(z))

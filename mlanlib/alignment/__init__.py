@@ -8,16 +8,22 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
+
+from .. import _interference
 from .._arrays import Array
-from .._interference import finding
-from ..doubts import Doubt
 from ..errors import MlanError, MlanWarning
 from ..portrait import Portrait
 from ..template import SplineTemplate, Template, TemplateScattering
-from . import _scattering, _shapes
+from ._average import Average, average_of, sample_of
+from ._denoise import noise_cost as noise_cost
+from ._denoise import smoothed as smoothed
+from ._learn_shapes import FEWEST, learn_shapes
 from ._reference import survey
-from ._sample import collect
-from ._stack import stack
+from ._scattering import Found, find_scattering
+from ._splines import delayed as delayed
+from ._splines import fit_spline_template as fit_spline_template
+from ._wavelets import smooth as smooth
 
 __all__ = ["Alignment", "align", "build_template"]
 
@@ -39,7 +45,7 @@ class Alignment:
     skipped: dict[int, str]
     """Why each portrait that was left out could not be used, by position."""
     scat_times: dict[int, float] = field(default_factory=dict)
-    """If scattering varies, each portrait's in seconds at the template's frequency."""
+    """If scattering is seen to vary, each portrait's in seconds at the template's frequency."""
     scat_time_err: float = 0.0
     """The error in seconds of the template's own scattering time, if that was measured."""
 
@@ -84,8 +90,9 @@ def align(
             reads them from disk; a generator will not do.
         ncomp: The number of eigenprofiles; by default, chosen from the data.
         iterations: How many times to fit all portraits and model their average.
-        scattering: Find out whether scattering varies, which takes 3 portraits or more. If it
-            does, all are brought to a common time, which `Template.scattering` holds.
+        scattering: Find out whether each fit should measure the scattering: it should if that
+            varies, or if the pulse is scattered and the portraits cannot show that to be
+            steady. All are then brought to a common time, which `Template.scattering` holds.
         scat_time: That time in seconds, if it is known: the portraits' mean. It is stored
             whether or not scattering varies.
         scat_ref_freq: MHz at which it is given; by default, the middle of the reference's band.
@@ -111,46 +118,48 @@ def align(
 
     template: Template = reference.seed
     for _ in range(iterations):
-        average = stack(portraits, template, reference)
+        average = average_of(portraits, template, reference)
         template = model = average.model(ncomp)
-    if average.striped:
-        effect = "; the template was given no eigenprofiles, which would copy it" * (ncomp is None)
-        note = Doubt("interference", finding(first.dm) + effect)
-        warnings.warn(note, MlanWarning, stacklevel=2)
-    elif average.leftover:
-        advice = "check its DM, and look for interference"
-        message = f"the brightest observation's channels do not line up; {advice}"
-        warnings.warn(message, MlanWarning, stacklevel=2)
-    known = None if scat_time is None else given
+    _warn_of(average, first, ncomp)
 
-    usable, sample, variation = reference.total - len(average.skipped), None, None
-    if scattering and usable >= _scattering.FEWEST:
-        sample = collect(portraits, reference.total, model, reference, average.freqs)
-        common = known.time / first.period if known else None
-        index = None if scat_index is None else given.index
-        variation = _scattering.find_variation(sample, given.ref_freq, common, index)
-    if variation:
-        time, sample = variation.common * first.period, None
-        known = TemplateScattering(time, given.ref_freq, variation.scat_index, varies=True)
-        for _ in range(iterations):
-            average = stack(portraits, replace(model, scattering=known), reference)
+    known, error, found = None if scat_time is None else given, 0.0, None
+    if scattering:
+        held = float(known.at(first.centre_freq)) / first.period if known else None
+        law = None if scat_index is None else given.index
+        found = find_scattering(average.sample, first.centre_freq, held, law)
+    if found:
+        seconds = first.period * (given.ref_freq / first.centre_freq) ** found.scat_index
+        time = found.time * seconds if scat_time is None else given.time
+        known = TemplateScattering(time, given.ref_freq, found.scat_index, varies=True)
+        error = found.time_err * seconds
+        for _ in range(iterations if found.times else 0):
+            average = average_of(portraits, replace(model, scattering=known), reference)
             model = average.model(ncomp)
             if scat_time is None:  # an average of many times holds not quite their mean
-                excess = variation.excess(average.times, first.period)
-                known = replace(known, time=max(known.time - excess, 0.0))
+                known = replace(known, time=max(known.time - _excess(average, found, seconds), 0))
     model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
     if shapes:
-        samples = []
-        if usable >= _shapes.FEWEST:
-            samples.append(
-                sample or collect(portraits, reference.total, model, reference, average.freqs)
-            )
-        if len(subints) >= _shapes.FEWEST:
-            samples.append(collect(subints, len(subints), model, reference, average.freqs))
-        learnt = (_shapes.learn_shapes(each, first.nbin) for each in samples)
+        samples = [average.sample]
+        samples += [sample_of(subints, model, reference)] if len(subints) >= FEWEST else []
+        learnt = (learn_shapes(sample, first.nbin) for sample in samples)
         model = replace(model, shapes=max(filter(None, learnt), key=len, default=None))
-    error = variation.common_err * first.period if variation else 0.0
-    return Alignment(
-        model, *average[:3], reference.position, average.skipped, average.times, error
-    )
+    profiles = average.profiles, average.freqs, average.noise
+    return Alignment(model, *profiles, reference.position, average.skipped, average.times, error)
+
+
+def _warn_of(average: Average, brightest: Portrait, ncomp: int | None) -> None:
+    """Say if interference or a wrong DM may have shaped the template."""
+    if average.striped:
+        effect = "; the template was given no eigenprofiles, which would copy it" * (ncomp is None)
+        warnings.warn(_interference.doubt(brightest.dm, effect), MlanWarning, stacklevel=3)
+    elif {"leftover", "misfit"} & set(average.doubts):
+        finding = "the brightest observation's channels do not line up"
+        warnings.warn(f"{finding}; check its DM, and look for interference", MlanWarning, 3)
+
+
+def _excess(average: Average, found: Found, seconds: float) -> float:
+    """By how many seconds the fitted times exceed those ``found``, whose unit is ``seconds``."""
+    both = [i for i in found.times if i in average.times]
+    gaps = [average.times[i] - found.times[i] * seconds for i in both]
+    return float(np.average(gaps, weights=[found.weights[i] for i in both])) if both else 0.0

@@ -6,19 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
+from .. import _interference
 from .._arrays import Array
-from .._interference import LEAST_DM, NEAR_ZERO, finding, undispersed
 from ..dispersion import phasors, rotate
-from ..doubts import Doubt
 from ..errors import MlanError
 from ..portrait import Portrait
 from ..spectra import harmonics, top_harmonic_variance
-from ..spline_model import smooth
 from ..template import Template
+from ._wavelets import smooth
 
 _HARMONICS = 32  # used to line a portrait up with itself
-_SIGNAL = 2.5 * _HARMONICS  # noise has a power of one in each, and never sums to this
 _FINE_STEPS = 32  # of DM in each coarse one
+_BRIGHT = 6.0  # S/N of a channel, above which the adaptive method gains too little for its cost
 _WIDEST = 8  # turns of sweep by which its DM may be off
 
 
@@ -35,49 +34,40 @@ class Reference(NamedTuple):
     """Its channels in MHz, continued over all the others' frequencies."""
     total: int
     """How many portraits there are."""
+    method: str
+    """The likelihood that the portraits are to be fitted with."""
     spoilt: dict[int, str]
     """Those that interference rules, by position."""
 
 
 def survey(portraits: Iterable[Portrait]) -> Reference:
     """Read each portrait once."""
-    best, brightest, bands, spoilt, index = -np.inf, None, set(), {}, -1
+    best, position, index, brightest = -np.inf, 0, -1, None
+    bands, spoilt = set(), {}
     for index, portrait in enumerate(portraits):
         if not portrait.live.any():
             continue
-        power, interference = _line_up(portrait)[0], undispersed(portrait)
-        if power > best and not interference and _sharpest_at_zero(portrait):
-            interference = finding(portrait.dm)
-        if interference:
-            spoilt[index] = str(Doubt("interference", interference))
+        if interference := _interference.undispersed(portrait):
+            spoilt[index] = str(interference)
             continue
         bands.add((np.floor(portrait.freqs.min()), np.ceil(portrait.freqs.max())))
-        if power > best:
-            best, brightest = power, (index, portrait)
+        if (power := _sharpest(portrait).power) > best:
+            best, position, brightest = power, index, portrait
     if brightest is None and spoilt:
         raise MlanError(f"no template was built: {spoilt[min(spoilt)]}")
     if brightest is None:
         raise MlanError("there is no portrait with a live channel to build a template from")
-    grid = _grid(brightest[1].freqs, bands)
-    return Reference(brightest[0], *_seed(brightest[1]), grid, index + 1, spoilt)
-
-
-def _sharpest(portrait: Portrait) -> tuple[float, float, Array]:
-    near, far = _line_up(portrait), _line_up(portrait, _WIDEST)
-    # With few channels a far DM can do just as well, so it must be clearly better.
-    return far if far[0] > 1.3 * near[0] else near
-
-
-def _sharpest_at_zero(portrait: Portrait) -> bool:
-    """Whether the search for its DM would end on a signal that is not dispersed."""
-    if abs(portrait.dm) < LEAST_DM or np.ptp(portrait.slopes) == 0:
-        return False
-    power, dm, _ = _sharpest(portrait)
-    return power > _SIGNAL and abs(dm) < NEAR_ZERO * abs(portrait.dm)
+    grid = _grid(brightest.freqs, bands)
+    # With free amplitudes, a faint channel would get most weight when its noise looks like the
+    # template, and the average would hand that noise on to the next template.
+    method = "mlan" if 2 * best > _BRIGHT**2 * brightest.live.sum() else "adaptive"
+    return Reference(position, *_seed(brightest), grid, index + 1, method, spoilt)
 
 
 def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
-    _, sharpest, profile = _sharpest(portrait)
+    near, far = _sharpest(portrait), _sharpest(portrait, _WIDEST)
+    # With few channels a far DM can do just as well, so it must be clearly better.
+    _, sharpest, profile = far if far.power > 1.3 * near.power else near
     profile = smooth(profile, np.sqrt(top_harmonic_variance(harmonics(profile)) / len(profile)))
     power = np.abs(harmonics(profile)) ** 2
     width = np.average(np.arange(1, len(power) + 1) ** 2, weights=power) ** -0.5 / (2 * np.pi)
@@ -107,8 +97,16 @@ def _grid(freqs: Array, bands: set[tuple[float, float]]) -> Array:
     return np.concatenate([grid[0] - below[::-1], grid, grid[-1] + above])
 
 
-def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
-    """The DM that gives the summed profile most power; that power, and that profile."""
+class _Summed(NamedTuple):
+    """A portrait's channels, each divided by its rms, and summed at one DM."""
+
+    power: float
+    dm: float
+    profile: Array
+
+
+def _sharpest(portrait: Portrait, turns: int = 1) -> _Summed:
+    """The sum with most power, among DMs within ``turns`` of sweep of the portrait's."""
     live, slopes = portrait.live, portrait.slopes
     data = portrait.dedispersed()[live]
     data = (data - data.mean(axis=1, keepdims=True)) / data.std(axis=1, keepdims=True)
@@ -124,5 +122,7 @@ def _line_up(portrait: Portrait, turns: int = 1) -> tuple[float, float, Array]:
     sums = ((first * low.T[..., None]).mT @ second).reshape(low.shape[1], -1).T
     offsets = np.add.outer(coarse, fine).ravel()
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
+    powers *= ~_interference.near_zero(portrait.dm + offsets, portrait.dm)
     best = offsets[np.argmax(powers)]
-    return powers.max(), portrait.dm + best, rotate(data, -best * slopes[live]).mean(axis=0)
+    profile = rotate(data, -best * slopes[live]).mean(axis=0)
+    return _Summed(powers.max(), portrait.dm + best, profile)

@@ -1,18 +1,18 @@
-"""Step 3: what the template leaves in each observation, in a space of bounded size."""
+"""What the template leaves in each observation, in a space of bounded size.
 
-from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
+Steps 4 and 5 look here for scattering that varies, and for other changes of shape.
+"""
+
 from typing import NamedTuple
 
 import numpy as np
 
 from .._arrays import Array
-from ..errors import MlanError
-from ..fitting._shapes import aligned_harmonics, edge_harmonics
-from ..portrait import Portrait
+from .._lined_up import LinedUp, edge_harmonics
+from ..dispersion import phasors
+from ..measurement import Measurement
 from ..template import Template, polynomials
 from ._reference import Reference
-from ._stack import fit_one, weighting_noise
 
 _MOST = 256  # observations: they fix any change that matters, and memory stays flat
 _SUBBANDS = 8  # a change is smooth in frequency
@@ -23,7 +23,7 @@ _REACH = 1.5  # times the harmonics that hold 99% of the timing; a change may be
 class Sample(NamedTuple):
     """Residuals of n observations in a few subbands, on the template's scale.
 
-    Harmonics are those of `aligned_harmonics`, divided by ``colour`` so that noise is white.
+    Harmonics are those of `LinedUp`, divided by ``colour`` so that noise is white.
     """
 
     positions: Array
@@ -34,8 +34,10 @@ class Sample(NamedTuple):
     """The inverse variance of a real or imaginary part, shape (n, nsub)."""
     freqs: Array
     """The weighted mean of each subband in MHz, shape (n, nsub)."""
+    centres: Array
+    """The middle of each subband in MHz, shape (nsub,)."""
     pulses: Array
-    """The template, shape (nsub, nharm)."""
+    """The template there, shape (nsub, nharm)."""
     colour: Array
     """The noise's rms in each harmonic over that of white noise, shape (nharm,)."""
     span: tuple[float, float]
@@ -45,60 +47,57 @@ class Sample(NamedTuple):
         """Polynomials in frequency, as many as leave half the subbands free; (n, nsub, nterm)."""
         return polynomials(self.freqs, self.span, int(np.clip(len(self.pulses) // 2, 1, 3)))
 
-    def centred(self) -> Array:
-        """The residuals less their mean, which is the template's error and not a change."""
+    def mean_residuals(self) -> Array:
+        """The template's own error, shape (nsub, nharm)."""
         shares = (self.weights / np.maximum(self.weights.sum(axis=0), 1e-300)).astype("f4")
-        return self.residuals - np.einsum("nc,nck->ck", shares, self.residuals)
+        return np.einsum("nc,nck->ck", shares, self.residuals)
+
+    def centred(self) -> Array:
+        """The residuals less their mean, which leaves only the changes."""
+        return self.residuals - self.mean_residuals()
+
+    def delay(self, turns: Array) -> Array:
+        """What delays its harmonics by ``turns`` (...), shape (..., nharm)."""
+        return phasors(-turns.ravel(), len(self.colour)).reshape(*turns.shape, -1)
 
 
-def collect(
-    portraits: Iterable[Portrait],
-    total: int,
-    template: Template,
-    reference: Reference,
-    grid: Array,
-) -> Sample:
-    """Fit some of the ``total`` portraits, evenly spread. ``grid`` (MHz) is the band."""
-    groups = np.array_split(np.sort(grid), min(_SUBBANDS, len(grid)))
-    centres, nbin = np.array([group.mean() for group in groups]), reference.portrait.nbin
-    edges = [(low[-1] + high[0]) / 2 for low, high in zip(groups, groups[1:], strict=False)]
-    pulses = edge_harmonics(template(centres, nbin), nbin // 2)
-    timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
-    reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
-    nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
+class Sampler:
+    """Gathers a `Sample` from the fits of some of ``total`` portraits, evenly spread."""
 
-    chosen = set(np.linspace(0, total - 1, min(total, _MOST)).round().astype(int).tolist())
-    residuals = np.zeros((len(chosen), len(centres), nharm), np.complex64)
-    weights, freqs = np.zeros((2, len(chosen), len(centres)))
-    positions: list[int] = []
-    for index, portrait in _only(portraits, chosen):
-        try:
-            measurement = fit_one(portrait, template, reference)
-        except MlanError:
-            continue
-        if "interference" in measurement.doubts:
-            continue
-        fit = measurement.bands[0]
-        nu, a, row = portrait.freqs[fit.used], fit.amplitudes[fit.used], len(positions)
-        members = np.searchsorted(edges, nu) == np.arange(len(centres))[:, None]
-        gains = members * (2 * portrait.nbin * a / weighting_noise(fit) ** 2)
-        weights[row] = gains @ a
-        gains /= np.where(weights[row] > 0, weights[row], 1)[:, None]
-        residuals[row] = gains @ aligned_harmonics(fit, nharm)[1]
-        freqs[row] = np.where(weights[row] > 0, gains @ (a * nu), centres)
-        positions.append(index)
-    n, span = len(positions), (float(grid.min()), float(grid.max()))
-    rows = np.array(positions, int), residuals[:n], weights[:n], freqs[:n]
-    return _whitened(Sample(*rows, pulses[:, :nharm], np.ones(nharm), span))
+    def __init__(self, template: Template, reference: Reference, total: int) -> None:
+        grid, nbin = reference.grid[template.covers(reference.grid)], reference.portrait.nbin
+        groups = np.array_split(grid, min(_SUBBANDS, len(grid)))
+        centres = np.array([group.mean() for group in groups])
+        pulses = edge_harmonics(template(centres, nbin), nbin // 2)
+        timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
+        reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
+        nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
+        self.chosen = set(np.linspace(0, total - 1, min(total, _MOST)).round().astype(int))
+        self._centres, self._pulses, self._span = centres, pulses[:, :nharm], (grid[0], grid[-1])
+        self._positions: list[int] = []
+        self._residuals = np.zeros((len(self.chosen), *self._pulses.shape), np.complex64)
+        self._weights, self._freqs = np.zeros((2, len(self.chosen), len(centres)))
 
+    def add(self, position: int, m: Measurement, lined: LinedUp, noise: Array) -> None:
+        """Take in one fit, whose used channels are to be weighted by ``noise``."""
+        if position not in self.chosen or "interference" in m.doubts:
+            return
+        portrait, a, row = m.bands[0].portrait, m.amplitudes[m.used], len(self._positions)
+        nu = portrait.freqs[m.used]
+        nearest = np.abs(nu - self._centres[:, None]).argmin(axis=0)
+        members = nearest == np.arange(len(self._centres))[:, None]
+        gains = members * (2 * portrait.nbin * a / noise**2)
+        self._weights[row] = weights = gains @ a
+        gains /= np.where(weights > 0, weights, 1)[:, None]
+        self._residuals[row] = gains @ lined.residuals[:, : self._pulses.shape[1]]
+        self._freqs[row] = np.where(weights > 0, gains @ (a * nu), self._centres)
+        self._positions.append(position)
 
-def _only(portraits: Iterable[Portrait], chosen: set[int]) -> Iterator[tuple[int, Portrait]]:
-    if not isinstance(portraits, Sequence):
-        yield from (pair for pair in enumerate(portraits) if pair[0] in chosen)
-        return
-    for index in sorted(chosen):  # the others need not be read
-        with suppress(MlanError):
-            yield index, portraits[index]
+    def sample(self) -> Sample:
+        """All that was added, with the noise's colour measured and divided out."""
+        n, white = len(self._positions), np.ones(self._pulses.shape[1])
+        rows = np.array(self._positions), self._residuals[:n], self._weights[:n], self._freqs[:n]
+        return _whitened(Sample(*rows, self._centres, self._pulses, white, self._span))
 
 
 def _whitened(sample: Sample) -> Sample:

@@ -1,187 +1,240 @@
-"""Step 4: does scattering vary between the observations, and about what value?
+"""Step 4: should each fit measure the scattering, and how much does the template hold?
 
-One portrait cannot tell scattering from a pulse's own tail. But observation i is the common
-profile times (1 + i w tau_0) / (1 + i w tau_i), so the shape of the *changes* fixes tau_0.
-The common profile is free in each subband, and no evolution of it can pass for scattering.
+Two things can show scattering. The observations may differ as changes of a scattering time
+would make them. Or the average pulse may grow a tail toward low frequencies; then scattering is
+fitted unless the observations show that it is steady, since a change too small to detect can
+still move a TOA by several errors. The chapter on scattering derives both tests.
+
+Times here are in turns, at the frequency that `find_scattering` is given.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from .._arrays import Array
+from ..dispersion import scattering_kernel
 from ._sample import Sample
 
-FEWEST = 3  # observations; one difference between two could be anything
-_BRIGHTEST = 64  # observations used; fainter ones add little
-_FALSE_ALARM = 1e-5  # small, as a dozen common times are tried
+# The thresholds were chosen by trial, to find scattering in about 1% of pulsars that have none.
+_SPREAD = 0.2  # the rms by which a scattering time is expected to vary, as a share of itself
+_LOG_ODDS = 4.0  # by which the observations must favour that variation, or rule it out
+_TAIL_GAIN = 14.0  # chi-square by which a tail must improve the model of the average
+_SHORTEST_TAIL = 0.006  # a shorter one is not told from a pulse that narrows with frequency
+_UNEXPLAINED = 0.2  # of the chi-square gained: with more left over, it is some other change
 _CHROMATIC = 6.0  # chi-square by which scattering must beat the same change at all frequencies
-_UNEXPLAINED = 0.15  # of the change's power: with more left over, it is some other change
 _INDICES = -6.5, -2.0  # wider than any screen gives
 _INDEX_SIGMAS = 4  # the index leaves -4 only when the data insist
-_STEPS = 30
+_BRIGHTEST = 64  # observations used; fainter ones add little
+_MAX_STEPS = 20
+_TRIAL_TIMES = np.geomspace(0.001, 1, 14)
 
 
-class Variation(NamedTuple):
-    """Scattering that varies. Times are in turns at the reference frequency."""
+class Found(NamedTuple):
+    """Scattering that each fit should measure."""
 
-    common: float
-    common_err: float
+    time: float
+    """What the average holds."""
+    time_err: float
     scat_index: float
     times: dict[int, float]
-    """By position, for the observations used."""
-    weights: Array
+    """Each observation's, by position; empty unless they were seen to differ."""
+    weights: dict[int, float]
     """Their inverse variances."""
 
-    def excess(self, fitted: dict[int, float], period: float) -> float:
-        """Seconds by which the ``fitted`` times lie above these, on average."""
-        gaps = np.array([fitted.get(i, np.nan) - t * period for i, t in self.times.items()])
-        seen = np.isfinite(gaps)
-        return float(np.average(gaps[seen], weights=self.weights[seen])) if seen.any() else 0.0
 
-
-def find_variation(
-    sample: Sample, ref_freq: float, common: float | None, index: float | None
-) -> Variation | None:
-    """None unless scattering clearly varies. A ``common`` time or ``index`` given is held."""
-    if len(sample.positions) < FEWEST or len(sample.pulses) < 2:
+def find_scattering(
+    sample: Sample, ref_freq: float, time: float | None, index: float | None
+) -> Found | None:
+    """None if scattering is absent or steady. A ``time`` or ``index`` that is given is held."""
+    if not len(sample.positions) or np.count_nonzero(sample.weights.any(axis=0)) < 2:
         return None
-    joint = _Joint(sample, ref_freq)
-    start = -4.0 if index is None else index
-    trials = np.append(0, np.geomspace(0.1 / len(sample.colour), 1, 12))
-    gain, best = max((joint.gain(t, start), t) for t in (trials if common is None else [common]))
-    if special.chdtrc(len(joint.data) - 1, gain) > _FALSE_ALARM:
-        return None
-
-    free, alike = [0] * (common is None), np.zeros((len(joint.data), 3))
-    fit = joint.maximise(np.array([best, start]), alike, free)
-    if index is None and fit.index_pull(free) > _INDEX_SIGMAS:
-        free = [*free, 1]
-        fit = joint.maximise(fit.shared, fit.own, free)
-        if not _INDICES[0] < fit.shared[1] < _INDICES[1]:
+    law = -4.0 if index is None else index
+    changes, tail = _Changes(sample, ref_freq), _fit_tail(sample, ref_freq, law)
+    likeliest = max(_TRIAL_TIMES, key=lambda trial: changes.log_odds(trial, law))
+    if changes.log_odds(likeliest, law) < _LOG_ODDS:
+        if not tail.alone or changes.log_odds(tail.time, law) < -_LOG_ODDS:
             return None
-    if not joint.leftover(fit) < _UNEXPLAINED * gain:
+        held = (tail.time, tail.time_err) if time is None else (time, 0.0)
+        return Found(*held, law, {}, {})
+
+    fit = changes.best_fit(likeliest if time is None else time, law, time is None, False)
+    if index is None:
+        freer = changes.best_fit(fit.time, law, time is None, True)
+        fit = freer if fit.chi2 - freer.chi2 > _INDEX_SIGMAS**2 else fit
+    gain = changes.fit(fit.time, fit.scat_index, steps=0).chi2 - fit.chi2
+    # Jitter or a change in the magnetosphere may do as well, but leave no tail in the average.
+    advantage = changes.best_fit(fit.time, 0.0, True, False).chi2 - fit.chi2
+    if (
+        changes.leftover(fit) > _UNEXPLAINED * gain
+        or advantage < (-_CHROMATIC if tail.gain > _TAIL_GAIN else _CHROMATIC)
+        or not (_INDICES[0] < fit.scat_index < _INDICES[1] or index is not None)
+    ):
         return None
-    best = max(trials, key=lambda time: joint.gain(time, 0.0))
-    if joint.maximise(np.array([best, 0.0]), alike, [0]).chi2 < fit.chi2 + _CHROMATIC:
-        return None  # jitter, or a change in the magnetosphere, would do as well
-    time, changes = fit.shared[0], fit.own[:, 2]
-    error = np.linalg.pinv(fit.information[np.ix_(free, free)])[0, 0] ** 0.5 if 0 in free else 0
-    if common is None:  # a short time is barely measured, but no observation's can be negative
-        time = max(time, -np.min(changes + fit.weights**-0.5), 0)
-    times = dict(zip(joint.positions.tolist(), (time + changes).tolist(), strict=True))
-    return Variation(float(time), float(error), float(fit.shared[1]), times, fit.weights)
+    if time is None:  # a short time is barely measured, but no observation's can be negative
+        time = max(fit.time, -np.min(fit.changes + fit.weights**-0.5), 0)
+    times = dict(zip(changes.positions, time + fit.changes, strict=True))
+    weights = dict(zip(changes.positions, fit.weights, strict=True))
+    return Found(float(time), fit.time_err, fit.scat_index, times, weights)
+
+
+class _Tail(NamedTuple):
+    """The average, modelled as one profile that is scattered more at lower frequencies."""
+
+    time: float
+    time_err: float
+    gain: float
+    """The chi-square that scattering removes."""
+    alone: bool
+    """Whether it is clear, and explains nearly all the change of the pulse across the band."""
+
+
+def _fit_tail(sample: Sample, ref_freq: float, index: float) -> _Tail:
+    weights = sample.weights.sum(axis=0)
+    seen = weights > 0
+    data, x = (sample.pulses + sample.mean_residuals())[seen], sample.centres[seen] / ref_freq
+
+    def residuals(time: float, sweep: float) -> Array:
+        kernel = sample.delay(sweep * x**-2) * scattering_kernel(time * x**index, data.shape[1])
+        left = data - _shared_profile(data, kernel, weights[seen])
+        return _as_reals(left, weights[seen])
+
+    # A tail delays the pulse, which the fits have taken out of the average as a DM.
+    starts = [(time, -delay * time) for time in _TRIAL_TIMES[:-2] for delay in (0.3, 1, 2)]
+    start = min(starts, key=lambda pair: np.linalg.norm(residuals(*pair)))
+    best, errors = _least_squares(lambda pair: residuals(*pair), start, [0, -1], [1, 1])
+    plain, _ = _least_squares(lambda sweep: residuals(0, *sweep), [0.0], [-1], [1])
+    gain, dof = 2 * (plain.cost - best.cost), len(best.fun) - 2 * data.shape[1] - len(data)
+    explains = 2 * best.cost - dof < _UNEXPLAINED * gain + (2 * dof) ** 0.5
+    alone = gain > _TAIL_GAIN and best.x[0] > _SHORTEST_TAIL and explains
+    return _Tail(float(best.x[0]), float(errors[0]), gain, alone)
 
 
 class _Fit(NamedTuple):
-    shared: Array
-    """The common time and the index."""
-    own: Array
-    """Each observation's phase, DM and time less the common one, shape (n, 3)."""
+    """All the observations, each with its own phase, DM and scattering time."""
+
+    time: float
+    """Their mean time."""
+    scat_index: float
+    changes: Array
+    """Each one's time less the mean, shape (n,)."""
     weights: Array
-    """The inverse variance of each one's time, shape (n,)."""
-    score: Array
-    information: Array
-    """Of ``shared``, with all else marginalised."""
+    """The inverse variances of those."""
     residuals: Array
+    """Shape (n, nsub, nharm)."""
     chi2: float
-
-    def index_pull(self, free: list[int]) -> float:
-        both = [*free, 1]
-        covariance = np.linalg.pinv(self.information[np.ix_(both, both)])
-        return float(
-            abs(covariance[-1] @ self.score[both]) / max(covariance[-1, -1], 1e-300) ** 0.5
-        )
+    time_err: float = 0.0
 
 
-class _Joint:
-    """The likelihood of all the observations together."""
+class _Changes:
+    """The differences between observations, as changes of scattering.
+
+    One portrait cannot tell scattering from a pulse's own tail. But the shape of a *change*
+    depends on how much scattering there is already, so the changes fix the mean time. The
+    profile is free in each subband, and no evolution of it can pass for a change.
+    """
 
     def __init__(self, sample: Sample, ref_freq: float) -> None:
         rows = np.argsort(-sample.weights.sum(axis=1))[:_BRIGHTEST]
-        self.positions, self.weights = sample.positions[rows], sample.weights[rows]
-        self.data, self.terms = sample.pulses + sample.residuals[rows], sample.terms()[rows]
-        self.logs = np.log(sample.freqs[rows] / ref_freq)[..., None]
-        self.omega = 2j * np.pi * np.arange(1, len(sample.colour) + 1)
+        self.sample, self.positions = sample, sample.positions[rows].tolist()
+        self.weights, self.x = sample.weights[rows], sample.freqs[rows] / ref_freq
+        self.data, self.centred = sample.pulses + sample.residuals[rows], sample.centred()[rows]
 
-    def gain(self, common: float, index: float) -> float:
-        """The chi-square that small changes about a common time would remove."""
-        own = np.zeros((len(self.data), 3))
-        score, information, _ = self._linearise(np.array([common, index]), own)
-        inverse = _inverse(information[:, :3, :3])
-        return float(np.sum(np.vecdot(inverse[:, 2], score[:, :3]) ** 2 / inverse[:, 2, 2]))
+    def log_odds(self, time: float, index: float) -> float:
+        """The log odds that the times vary about ``time`` by `_SPREAD`, against not at all."""
+        steps, weights = self._steps(self.sample.pulses, self.centred, np.array(time), index)
+        changes, varied = steps[:, -1], 1 / (1 / weights + (_SPREAD * time) ** 2)
 
-    def maximise(self, shared: Array, own: Array, free: list[int]) -> _Fit:
-        """Gauss-Newton steps in ``own``, and in the ``free`` ones of ``shared``."""
-        for count in range(_STEPS):
-            score, information, residuals = self._linearise(shared, own)
-            inverse, mixed = _inverse(information[:, :3, :3]), information[:, 3:, :3]
-            steps, coupling = np.vecdot(inverse, score[:, None, :3]), mixed @ inverse
-            fit = _Fit(
-                shared,
-                own,
-                1 / inverse[:, 2, 2],
-                np.sum(score[:, 3:] - np.vecdot(mixed, steps[:, None]), axis=0),
-                np.sum(information[:, 3:, 3:] - coupling @ mixed.mT, axis=0),
-                residuals,
-                float(np.sum(self.weights * np.vecdot(residuals, residuals).real)),
-            )
-            step = np.zeros(2)
-            if count > 1 and free:  # the shared ones mean nothing until the times differ
-                step[free] = np.linalg.pinv(fit.information[np.ix_(free, free)]) @ fit.score[free]
-                reach = 0.3 * max(shared[0], 1 / len(self.omega))
-                step /= max(1, abs(step[0]) / reach, abs(step[1]) / 0.5)
-                step[0] = max(step[0], -shared[0])
-            steps -= step @ coupling
-            sizes = np.einsum("ni,nij,nj->n", steps, information[:, :3, :3], steps)
-            if count > 2 and sizes.sum() + step @ fit.information @ step < 0.01:
+        def log_likelihood(w: Array) -> float:  # Gaussian, with the mean change marginalised
+            misses = changes - np.average(changes, weights=w)
+            return float(np.log(w).sum() - np.log(w.sum()) - w @ misses**2) / 2
+
+        return log_likelihood(varied) - log_likelihood(weights)
+
+    def fit(self, time: float, index: float, steps: int = _MAX_STEPS) -> _Fit:
+        """Each observation's phase, DM and change, given the mean time and the index."""
+        own, nharm = np.zeros((len(self.data), 3)), self.data.shape[-1]
+        for left in range(steps, -1, -1):
+            phases, sweeps, changes = own.T[..., None]
+            taus, held = (time + changes) * self.x**index, time * self.x**index
+            kernel = self.sample.delay(phases + sweeps * self.x**-2)
+            kernel *= scattering_kernel(taus, nharm, held)
+            model = _shared_profile(self.data, kernel, self.weights)
+            step, weights = self._steps(model, self.data - model, time + changes, index)
+            step -= np.average(step, axis=0, weights=weights)  # the profile holds their mean
+            if not left or weights @ step[:, -1] ** 2 < 1e-4:
                 break
-            # No step may change a profile by more than about a third of itself.
-            signal = np.vecdot(self.weights, np.vecdot(self.data, self.data).real)
-            own = own + steps / np.sqrt(np.maximum(1, 10 * sizes / signal))[:, None]
-            own[:, 2] -= np.average(own[:, 2], weights=fit.weights)
-            shared = shared + step
-        return fit
+            # A longer step than about half the pulse's width could skip the maximum.
+            own += step / np.maximum(1, nharm / 2 * np.abs(step[:, -1:]) / (1 + nharm * time))
+        chi2 = float(np.sum(_as_reals(self.data - model, self.weights) ** 2))
+        return _Fit(time, index, own[:, -1], weights, self.data - model, chi2)
+
+    def best_fit(self, time: float, index: float, free_time: bool, free_index: bool) -> _Fit:
+        """`fit`, at the best mean time or index, or both, near those given."""
+        shared, free = np.array([time, index]), np.array([free_time, free_index])
+
+        def residuals(values: Array) -> Array:
+            shared[free] = values
+            return _as_reals(self.fit(*shared).residuals, self.weights)
+
+        if not free.any():
+            return self.fit(time, index)
+        low, high = np.array([[0, -10], [2, 2]])[:, free]
+        best, errors = _least_squares(residuals, shared[free], low, high)
+        shared[free] = best.x
+        return self.fit(*shared.tolist())._replace(time_err=float(errors[0]) * free_time)
 
     def leftover(self, fit: _Fit) -> float:
-        """Chi-square, beyond what noise might leave, that still goes with the fitted times."""
-        levers = fit.own[:, 2, None, None] * self.terms[..., :2]
+        """Chi-square, beyond what noise might leave, that still goes with the fitted changes."""
         root = np.sqrt(self.weights)[..., None]
-        basis = np.linalg.qr((root * levers).reshape(-1, levers.shape[-1]))[0]
+        levers = root * fit.changes[:, None, None] * np.log(self.x)[..., None] ** [0, 1]
+        basis = np.linalg.qr(levers.reshape(-1, 2))[0]
         pattern = basis.T @ (root * fit.residuals).reshape(len(basis), -1)
         return float(np.sum(np.abs(pattern) ** 2) - 2 * pattern.size - 4 * pattern.size**0.5)
 
-    def _linearise(self, shared: Array, own: Array) -> tuple[Array, Array, Array]:
-        """Each observation's score and information in ``own`` and ``shared``; its residuals."""
-        (common, index), (phase, dm, change) = shared, own.T[..., None, None]
-        scaled, delay = self.omega * np.exp(index * self.logs), self.omega * np.exp(-2 * self.logs)
-        old, new = 1 / (1 + common * scaled), 1 / (1 + (common + change) * scaled)
-        kernel = new / old * np.exp(-phase * self.omega - dm * delay)
-        amplitudes = np.ones((*self.weights.shape, 1))
-        for _ in range(2):  # the common profile and the amplitudes, each given the other
-            gains = self.weights[..., None] * amplitudes * kernel.conj()
-            norms = np.maximum(np.sum(gains * amplitudes * kernel, axis=0).real, 1e-300)
-            model = kernel * np.sum(gains * self.data, axis=0) / norms
-            power = np.maximum(np.vecdot(model, model).real, 1e-300)[..., None]
-            amplitudes = np.vecdot(model, self.data).real[..., None] / power
-        residuals = self.data - amplitudes * model
-
-        score, information = np.zeros((len(own), 5)), np.zeros((len(own), 5, 5))
-        for c in range(model.shape[1]):  # a subband at a time, to save memory
-            s, o, n, m = scaled[:, c], old[:, c], new[:, c], model[:, c, None]
-            logs = np.broadcast_arrays(
-                -self.omega, -delay[:, c], -s * n, s * (o - n), self.logs[:, c] * (n - o)
-            )  # of the kernel, differentiated
-            slopes = np.stack(logs, axis=1) * m
-            slopes -= np.vecdot(m, slopes).real[..., None] / power[:, c, None] * m
-            slopes = (slopes * amplitudes[:, c, None]).view(float)
-            left = np.ascontiguousarray(residuals[:, c, None]).view(float)
-            score += self.weights[:, c, None] * np.vecdot(slopes, left)
-            information += self.weights[:, c, None, None] * (slopes @ slopes.mT)
-        return score, information, residuals
+    def _steps(
+        self, model: Array, residuals: Array, times: Array, index: float
+    ) -> tuple[Array, Array]:
+        """The changes of phase, DM and time (n, 3) that best explain ``residuals`` to first
+        order, and the inverse variance of each change of time (n,)."""
+        scale, nharm = self.x**index, model.shape[-1]
+        tail = scale[..., None] * scattering_kernel(times * scale, nharm)
+        delays = np.stack(np.broadcast_arrays(1, self.x[..., None] ** -2, tail), axis=-2)
+        model = model[..., None, :]
+        slopes = -2j * np.pi * np.arange(1, nharm + 1) * delays * model
+        slopes -= _amplitudes(model, slopes) * model  # each subband's amplitude is free
+        score = np.einsum("nc,nci->ni", self.weights, np.vecdot(slopes, residuals[..., None, :]))
+        information = np.einsum("nc,ncij->nij", self.weights, slopes.conj() @ slopes.mT).real
+        # With a slight ridge, since one scintle cannot tell phase from DM.
+        covariance = np.linalg.inv(information * (1 + 1e-10 * np.eye(3)))
+        return np.vecdot(covariance, score.real[:, None]), 1 / covariance[:, -1, -1]
 
 
-def _inverse(matrices: Array) -> Array:
-    """With a slight ridge, since one scintle cannot tell phase from DM."""
-    return np.linalg.inv(matrices * (1 + 1e-10 * np.eye(matrices.shape[-1])))
+def _shared_profile(data: Array, kernel: Array, weights: Array) -> Array:
+    """The best model of ``data`` (n, ..., nharm) as one profile, which each of the n rows has
+    with its own ``kernel`` and amplitude. ``weights`` have shape (n, ...)."""
+    amplitudes = np.ones((*weights.shape, 1))
+    for _ in range(3):  # the profile and the amplitudes, each given the other
+        gains = weights[..., None] * amplitudes * kernel.conj()
+        norms = np.sum(gains * amplitudes * kernel, axis=0).real + 1e-300
+        model = kernel * np.sum(gains * data, axis=0) / norms
+        amplitudes = _amplitudes(model, data)
+    return amplitudes * model
+
+
+def _amplitudes(model: Array, data: Array) -> Array:
+    """Eq. B1 along the last axis, which is kept with length one."""
+    return (np.vecdot(model, data).real / (np.vecdot(model, model).real + 1e-300))[..., None]
+
+
+def _as_reals(residuals: Array, weights: Array) -> Array:
+    """Complex residuals (..., nharm) as one vector of real numbers in units of their noise."""
+    return np.ascontiguousarray(residuals * weights[..., None] ** 0.5).view(float).ravel()
+
+
+def _least_squares(function: Any, start: Any, low: Any, high: Any) -> tuple[Any, Array]:
+    """SciPy's bounded fit of a function's residuals, and the errors of its parameters."""
+    from scipy.optimize import least_squares  # slow to import
+
+    best = least_squares(function, start, bounds=(low, high), x_scale="jac", max_nfev=15)
+    return best, np.linalg.pinv(best.jac.T @ best.jac).diagonal() ** 0.5

@@ -7,11 +7,11 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from ..alignment import noise_cost
 from ..errors import CalibratorError, MlanError, NoDetectionError
 from ..io.psrfits import Archive
 from ..io.tim import TOA
 from ..observation import Observation
-from ..smoothing import noise_cost
 from ..template import Template
 from ..toas import Fitted, fit_observations, narrowband_toas, wideband_toa
 from ..toas._options import ToaOptions

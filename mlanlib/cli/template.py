@@ -176,7 +176,9 @@ def _findings(alignment: Alignment) -> Iterator[str]:
             f"the template holds {known.time * 1e6:.4g}{error} us at {known.ref_freq:.6g} MHz, "
             f"index {known.index:.3g}"
         )
-        if known.varies:
+        if known.varies and not alignment.scat_times:
+            yield f"the pulse is scattered, and that may vary: {holds}, and mlan toas will fit it"
+        elif known.varies:
             spread = np.std(list(alignment.scat_times.values())) * 1e6
             yield f"scattering varies, by {spread:.3g} us rms: {holds}, and mlan toas will fit it"
         else:

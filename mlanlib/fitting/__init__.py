@@ -183,7 +183,7 @@ def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> E
     peak = Peak(bands, likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
         if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):
-            raise NoDetectionError(f"no detection: {Doubt('interference', cause)}")
+            raise NoDetectionError(f"no detection: {cause}")
         found = f"{peak.significance:.1f}" if peak else "none"
         raise NoDetectionError(
             f"no detection within {dm_range:.3g} of DM {dm:.6g} (significance {found}, "

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from .. import _interference
+from .._arrays import Array
 from ..diagnostics import unevenness
 from ..dispersion import wrap
 from ..doubts import Doubt
@@ -68,16 +69,16 @@ def _undispersed(fit: Evidence) -> str | None:
     near = _interference.NEAR_ZERO * abs(own)
     astray = abs(dm - own) > max(_FAR * error, near)
     if astray and abs(dm) < near:
-        return _interference.finding(own)
+        return _interference.doubt(own).finding
     doubtful = astray or peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
     for band, left in zip(fit.bands, peak.residuals, strict=True):
         present = _interference.lines_up_at_zero(
             left.residuals, left.slopes, dm * left.slopes, own
         )
         if present and (_shape(fit) or _leftover(fit) or left.moved_by_shared(dm) > 1):
-            return _interference.finding(own)
+            return _interference.doubt(own).finding
         if (present or doubtful) and (found := _interference.undispersed(band.portrait)):
-            return found
+            return found.finding
     return None
 
 
@@ -107,18 +108,22 @@ _UNEVEN = 3.0  # the residuals' mean power over their median one; noise of any m
 
 
 def _misfit(fit: Evidence) -> str | None:
-    """Whether most of the pulse is in channels whose large residuals are not like noise.
+    """Whether most channels, or those with most of the pulse, have large residuals unlike noise.
 
     A high chi-square alone may be coloured noise. A misfit gathers in a few phases or in a few
     harmonics, and that shows even in one channel.
     """
     plain, top = fit.likelihood.plain, fit.peak.plain
     high = fit.peak.left > _BAD_GOF * plain.top_variance * (plain.nbin // 2)
-    shares = top.weights * top.explained
-    if shares @ high < shares.sum() / 2:
+    shares = top.weights * top.explained / (top.weights @ top.explained)
+
+    def most(channels: Array) -> bool:
+        return bool(max(shares @ channels, channels.mean()) > 0.5)
+
+    if not most(high):
         return None
     uneven = [unevenness(band.residuals[band.used]) for band in band_fits(fit.bands, plain, top)]
-    if shares @ (high & (np.concatenate(uneven) > _UNEVEN)) < shares.sum() / 2:
+    if not most(high & (np.concatenate(uneven) > _UNEVEN)):
         return None
     return "the residuals are far larger than noise, and are not like it"
 

@@ -12,7 +12,7 @@ from ..measurement import BandFit, Measurement, Scattering
 from ._errors import Peak
 from ._options import FitOptions
 from ._prepare import Band
-from ._shapes import shape_amplitudes
+from ._shape_amplitudes import shape_amplitudes
 
 
 def describe(

@@ -11,8 +11,8 @@ import numpy as np
 
 from .._arrays import as_number
 from .._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
+from ..alignment import smoothed
 from ..errors import MlanError, MlanWarning, naming
-from ..smoothing import smoothed
 from ..template import (
     ArrayTemplate,
     GaussianTemplate,

@@ -6,10 +6,11 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import FREQS, PERIOD, TEMPLATE, noisy, observation, reshaped, simulated
+from helpers import FREQS, PERIOD, TEMPLATE, noisy, observation, pulls, reshaped, simulated
 
 from mlanlib import Archive, MlanWarning, NoDetectionError, Template, measure, measure_toa
 from mlanlib.doubts import KINDS
+from mlanlib.likelihood import METHODS
 from mlanlib.simulate import gaussian_template, noise_for_snr, simulate_portrait
 from mlanlib.template import SplineTemplate
 
@@ -143,3 +144,35 @@ def test_kinds_reach_the_tim_line_and_survive_a_worker_process():
     assert "-warnings 2 -doubts uncovered+extrapolated" in str(toa)
     for kind, warning in zip(toa.doubts, toa.warnings, strict=True):
         assert isinstance(warning, str) and warning.endswith(KINDS[kind].remedy)
+
+
+@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("nchan", [1, 2, 3, 32])
+@pytest.mark.parametrize("sigma", [0.004, 0.03])
+def test_a_wrong_template_is_doubted_by_every_method(method, nchan, sigma):
+    portrait = simulated(500, np.linspace(500, 1000, nchan), 256, dm=0)
+    found = doubts(portrait, gaussian_template(sigma), method=method, fix_dm=nchan == 1)
+    assert {"misfit", "shape", "leftover"} & set(found)
+
+
+@pytest.mark.parametrize("method", ["mlan", "adaptive"])
+def test_a_header_dm_far_off_is_mended_by_the_templates_or_named(method):
+    portrait = simulated(300, np.linspace(500, 1000, 64), 256, dm=30.73, start_dm=1.9)
+    m = measure(portrait, replace(TEMPLATE, dm=30.7), method=method, warn=False)
+    assert m.doubts == ("header_dm",) and np.abs(pulls(m, dm=30.73)).max() < 4
+    try:
+        advice = measure(portrait, TEMPLATE, method=method, warn=False).warnings
+    except NoDetectionError as error:
+        advice = [str(error)]
+    assert any("check the DM" in line for line in advice)
+
+
+def test_advice_that_was_followed_is_not_given():
+    wider, faint = simulated(3000, template=gaussian_template(0.021)), simulated(12, nbin=1024)
+    (note,) = measure(wider, gaussian_template(0.02), errors="robust", warn=False).warnings
+    assert "--fit_scat" in note and "--errors robust" not in note
+    noise = np.random.default_rng(0).normal(0, 0.05, (32, 1024))
+    rough = Template.from_array(TEMPLATE(FREQS, 1024) + noise, FREQS)
+    for template, advised in (rough, True), (replace(rough, smoothed=True), False):
+        m = measure(faint, template, warn=False)
+        assert "faint" in m.doubts and ("smooth template" in " ".join(m.warnings)) == advised

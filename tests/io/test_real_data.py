@@ -113,7 +113,8 @@ def test_scattering_against_pulseportraiture(fetch):
 def test_gbt_subintegrations_average_coherently(fetch):
     path, template = fetch("other/J0337+17_gbt.ar"), gaussian_template(0.02)
     average = read_archive(path)
-    whole = mlanlib.measure(average.portrait, template, fix_dm=True, warn=False)
+    with pytest.warns(mlanlib.MlanWarning, match="far larger than noise"):
+        whole = mlanlib.measure(average.portrait, template, fix_dm=True)
     with mlanlib.Archive(path) as archive:
         options = {"fix_dm": True, "min_significance": 0, "warn": False}
         parts = [

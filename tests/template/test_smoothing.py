@@ -1,6 +1,5 @@
 import numpy as np
 import pytest
-import pywt
 from helpers import FREQS, TEMPLATE, gmodel, pulls, simulated
 
 import mlanlib
@@ -14,11 +13,32 @@ def noisy(freqs=FREQS, snr=150, seed=0):
     return Template.from_array(simulated(snr, freqs, phase=0, dm=0, seed=seed).data, freqs)
 
 
-def test_the_filters_are_pywavelets_stationary_transform():
-    x = np.random.default_rng(0).normal(size=256)
-    coarse, *details = pywt.swt(x, "sym8", 5, trim_approx=True)
-    kept = [d * (np.abs(d) > 0.5 * np.sqrt(2 * np.log(256))) for d in details]
-    np.testing.assert_allclose(smooth(x, 0.5), pywt.iswt([coarse, *kept], "sym8"), 0, 1e-12)
+def bump(centre, sigma, nbin=1024):
+    return np.exp(-0.5 * ((bin_centres(nbin) - centre) / sigma) ** 2)
+
+
+@pytest.mark.parametrize("nbin", [8, 64, 256])
+def test_the_scales_add_up_to_the_profile(nbin):
+    x = np.random.default_rng(0).normal(size=(3, nbin))
+    np.testing.assert_allclose(smooth(x, np.full(3, 1e-12)), x, 0, 1e-12)
+
+
+@pytest.mark.parametrize(("louder", "redness"), [(1, 0), (2, 0), (1, 50)])
+def test_noise_adds_little_slope_even_if_it_is_not_as_stated(louder, redness):
+    pulse, k = 4 * bump(0.5, 0.05), np.arange(513)
+    noise = np.fft.rfft(np.random.default_rng(0).normal(size=(300, 1024)))
+    noise = louder * np.fft.irfft(noise * np.sqrt(1 + redness / np.maximum(k, 1) ** 2))
+    errors = np.diff(smooth(pulse + noise, np.ones(300)) - pulse)
+    assert np.quantile(np.sum(errors**2, axis=1), 0.98) < 0.5 * np.sum(np.diff(pulse) ** 2)
+
+
+@pytest.mark.parametrize(
+    "feature", [-20 * bump(0.52, 0.001), 12 * bump(0.3, 0.001), 3 * bump(0.05, 0.01)]
+)
+def test_a_notch_a_precursor_and_an_interpulse_are_kept(feature):
+    main, noise = 1000 * bump(0.5, 0.03), np.random.default_rng(0).normal(size=1024)
+    kept = smooth(main + feature + noise, 1.0) - main
+    assert kept @ feature / (feature @ feature) == pytest.approx(1, abs=0.2)
 
 
 @pytest.mark.parametrize("nchan", [1, 4, 32])

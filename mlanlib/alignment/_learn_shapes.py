@@ -3,8 +3,8 @@
 import numpy as np
 
 from .._arrays import Array
+from .._lined_up import edge_profiles
 from ..dispersion import phasors
-from ..fitting._shapes import edge_profiles
 from ..template import TemplateShapes
 from ._sample import Sample
 

@@ -13,8 +13,8 @@ import numpy as np
 import pywt
 from scipy import fft
 
-from ._arrays import Array
-from .dispersion import resample
+from .._arrays import Array
+from ..dispersion import resample
 
 _LOW_BAR = 1.5  # times the noise power, under a feature of the coarser scale; chosen by trial
 _HIGH_BAR = 2.5  # times ln n elsewhere, for n places: noise then adds little slope at any scale

@@ -1,0 +1,119 @@
+"""Step 2: fit every portrait with the template so far, and average them."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .. import _interference
+from .._arrays import Array
+from .._lined_up import edge_profiles, line_up
+from ..dispersion import channel_phases, phasors, scattering_kernel
+from ..errors import MlanError, NoDetectionError
+from ..fitting import measure
+from ..measurement import Measurement
+from ..portrait import Portrait
+from ..template import SplineTemplate, Template
+from ._reference import Reference
+from ._sample import Sample, Sampler
+from ._splines import fit_spline_template
+
+
+class Average(NamedTuple):
+    """The least-squares estimate of the true profiles, given each portrait's fit.
+
+    Its first fields are those of `Alignment`.
+    """
+
+    profiles: Array
+    freqs: Array
+    noise: Array
+    skipped: dict[int, str]
+    times: dict[int, float]
+    """Each portrait's scattering time in seconds, if the template says that it varies."""
+    sample: Sample
+    """What the template left in each portrait."""
+    doubts: tuple[str, ...]
+    """Those of the brightest portrait's fit."""
+    striped: bool
+    """Whether undispersed interference, too weak to rule a fit, crosses the profiles."""
+
+    def model(self, ncomp: int | None) -> SplineTemplate:
+        """Its splines. Unless asked, it has no eigenprofiles that would be interference."""
+        ncomp = 0 if self.striped and ncomp is None else ncomp
+        return fit_spline_template(self.profiles, self.freqs, self.noise, ncomp=ncomp)
+
+
+def average_of(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Average:
+    """Undo each portrait's phase and DM, bring its scattering to the template's, and average."""
+    first, grid = reference.portrait, reference.grid
+    zero, centre, nharm = _fit_brightest(template, reference), first.centre_freq, first.nbin // 2
+    sums, norms = np.zeros((len(grid), nharm), complex), np.zeros((len(grid), nharm))
+    weights, freqs = np.zeros((2, len(grid)))
+    skipped, times = dict(reference.spoilt), {}
+    sampler = Sampler(template, reference, reference.total)
+    for index, portrait in enumerate(portraits):
+        if index in skipped:
+            continue
+        try:
+            m = zero if index == reference.position else _fit(portrait, template, reference)
+        except MlanError as error:
+            skipped[index] = str(error)
+            continue
+        fit, nu = m.bands[0], portrait.freqs[m.used]
+        lined = line_up(fit, nharm)
+        noise = _interference.weighting_noise(fit, lined)
+        sampler.add(index, m, lined, noise)
+        kernel = np.ones((len(nu), 1))
+        if m.scattering:
+            times[index] = m.scattering.time
+            kernel = scattering_kernel(fit.taus[m.used], nharm, template.taus(nu, portrait.period))
+        # Undo the brightest portrait's own offset, so that the zero point cannot drift.
+        drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
+        # At equal noise per bin, fewer bins hold less information.
+        gain = fit.amplitudes[m.used] / noise**2 * portrait.nbin / first.nbin
+        weight = gain * fit.amplitudes[m.used]
+        cells = np.rint(np.interp(nu, grid, np.arange(len(grid)))).astype(int)
+        np.add.at(sums, cells, gain[:, None] * kernel.conj() * lined.data * phasors(-drift, nharm))
+        np.add.at(norms, cells, weight[:, None] * np.abs(kernel) ** 2)
+        np.add.at(weights, cells, weight)
+        np.add.at(freqs, cells, weight * nu)
+    seen = weights > 0
+    profiles = edge_profiles(sums[seen] / norms[seen], first.nbin)
+    freqs, noise = freqs[seen] / weights[seen], weights[seen] ** -0.5
+    striped = _interference.striped(profiles, freqs, noise, first)
+    return Average(profiles, freqs, noise, skipped, times, sampler.sample(), zero.doubts, striped)
+
+
+def sample_of(subints: Sequence[Portrait], template: Template, reference: Reference) -> Sample:
+    """What the template leaves in some of ``subints``. The others are never looked up."""
+    sampler = Sampler(template, reference, len(subints))
+    for index in sorted(sampler.chosen):
+        with suppress(MlanError):
+            m = _fit(subints[index], template, reference)
+            lined = line_up(m.bands[0], reference.portrait.nbin // 2)
+            sampler.add(index, m, lined, _interference.weighting_noise(m.bands[0], lined))
+    return sampler.sample()
+
+
+def _fit(portrait: Portrait, template: Template, reference: Reference) -> Measurement:
+    """A fit that is good enough to build on, or a `MlanError` that says why there is none."""
+    if abs(portrait.period / reference.portrait.period - 1) > 0.01:
+        raise MlanError("its period differs by over 1% from the brightest one's")
+    m = measure(
+        portrait, template, method=reference.method, fix_dm=len(reference.grid) == 1, warn=False
+    )
+    if "interference" in m.doubts and _interference.astray(m.dm, portrait.dm):
+        raise MlanError(_interference.doubt(portrait.dm))
+    return m
+
+
+def _fit_brightest(template: Template, reference: Reference) -> Measurement:
+    try:
+        return _fit(reference.portrait, template, reference)
+    except NoDetectionError:
+        cause = "even the brightest observation shows no pulse"
+        raise NoDetectionError(f"{cause}; check its DM, and zap any interference") from None
+    except MlanError as error:
+        raise MlanError(f"no template was built: in the brightest observation, {error}") from None

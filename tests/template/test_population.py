@@ -1,0 +1,40 @@
+"""A small part of ``tests/population.py``, and the real archives that templates failed on."""
+
+import numpy as np
+import population
+import pytest
+
+import mlanlib
+from mlanlib import MlanWarning, build_template
+from mlanlib.dispersion import wrap
+
+
+@pytest.mark.parametrize("trait", population.TRAITS)
+def test_built_templates_time_like_the_true_ones(trait):
+    def quick(seed):
+        data = population.DataSet(seed, trait, real=False)
+        return 6 <= data.epochs <= 12 and len(data.freqs) * data.nbin <= 2**14 and data.snr > 40
+
+    seeds = list(filter(quick, range(5000, 5200)))[:5]
+    scores = [population.score(seed, trait, real=False) for seed in seeds]
+    assert np.median([s.scatter for s in scores]) < 1.1
+    assert sum(s.pull > 1.25 * max(s.true_pull, 1.2) for s in scores) <= (trait == "scattering")
+    assert sum(s.scattering != (trait == "scattering") for s in scores) <= (trait == "scattering")
+
+
+def test_a_faint_real_pulse_grows_no_ringing(fetch):
+    portrait = mlanlib.read_archive(fetch("other/J1136-5525_iar.fits")).portrait
+    profiles = build_template(portrait)(portrait.freqs, 256)
+    slope = np.sum((np.roll(profiles, -1, axis=1) - profiles) ** 2, axis=0)
+    far = np.abs(wrap((np.arange(256) - profiles.sum(axis=0).argmax()) / 256)) > 0.15
+    assert slope[far].sum() < 0.1 * slope.sum()
+
+
+def test_interference_that_was_not_zapped_gives_the_same_pulse(fetch):
+    means = []
+    for name in ("magnetar_effelsberg.ar", "magnetar_effelsberg_raw.ar"):
+        portrait = mlanlib.read_archive(fetch(f"other/{name}")).portrait
+        with pytest.warns(MlanWarning, match="interference"):
+            mean = build_template(portrait, iterations=2).mean_profile
+        means.append(np.roll(mean, -mean.argmax()))
+    assert np.corrcoef(means)[0, 1] > 0.95
