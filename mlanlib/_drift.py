@@ -72,7 +72,9 @@ class Stack:
             real = chance < _SLIGHT_CHANCE
         if real and lost > _SLIGHT:
             moved = f"the pulse drifts by {np.ptp(track):.2g} turns through the subintegrations"
-            return Doubt("drift", f"{moved}, which smears their average")
+            doubt = Doubt("drift", f"{moved}, which smears their average")
+            doubt.gross = bool(lost >= _GROSS)
+            return doubt
         return None
 
 

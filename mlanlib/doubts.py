@@ -132,6 +132,8 @@ class Doubt(str):
     finding: str
     remedy: str
     taken: Collection[str]
+    gross: bool = False
+    """Whether a drift costs a tenth or more of the timing information."""
 
     def __new__(cls, kind: str, finding: str, taken: Collection[str] = ()) -> "Doubt":
         remedy = _remedy(kind, taken) if kind in _STEPS else KINDS[kind].remedy

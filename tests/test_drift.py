@@ -1,5 +1,7 @@
 """A pulse that moves through an archive."""
 
+import pickle
+
 import numpy as np
 import pytest
 from helpers import TEMPLATE
@@ -20,6 +22,13 @@ def test_it_is_found_and_measured(tmp_path, track, snr):
     (doubt,) = mlanlib.read_archive(write_subints(tmp_path / "a", track, snr)).warnings
     assert doubt.kind == "drift" and "pam -E" in doubt
     assert float(doubt.split()[4]) == pytest.approx(np.ptp(track), 0.25)
+
+
+@pytest.mark.parametrize(("turns", "gross"), [(0.013, False), (0.2, True)])
+def test_a_gross_one_is_told_from_a_slight_one(tmp_path, turns, gross):
+    # The narrow peak's sigma is 0.02 turn, so a drift D loses about (D / sigma)^2 / 8.
+    (doubt,) = mlanlib.read_archive(write_subints(tmp_path / "a", turns * TIMES, 30)).warnings
+    assert doubt.gross is gross and pickle.loads(pickle.dumps(doubt)).gross is gross
 
 
 @pytest.mark.parametrize(("jitter", "gain"), [(0, 0), (0, 1), (0.008, 1)])
