@@ -11,7 +11,7 @@ from ..dispersion import DM_CONSTANT, rotate
 from ..errors import MlanError
 from ..fitting import measure
 from ..portrait import Portrait
-from ..template import SplineTemplate, Template, off_pulse
+from ..template import SplineTemplate, Template, off_pulse, polynomials
 from ._wavelets import smooth
 
 _DEGREE, _INTERVALS = 3, 9
@@ -80,9 +80,14 @@ def delayed(
     mean = profiles.mean(axis=0)
     _, strengths, components = np.linalg.svd(profiles - mean, full_matrices=False)
     shown = snr * strengths / np.linalg.norm(profiles - profiles.mean(axis=1, keepdims=True))
-    components = components[shown > _UNSEEN]
     spline = make_lsq_spline(freqs, (profiles - mean) @ components.T, template.knots, _DEGREE)
-    return replace(template, mean_profile=mean, eigenprofiles=components, coefficients=spline.c.T)
+    components, weights = components[shown > _UNSEEN], spline.c.T[shown > _UNSEEN]
+    if shapes := template.shapes:
+        _, nterm, nbin = shapes.profiles.shape
+        fitter = np.linalg.pinv(polynomials(freqs, shapes.span, nterm))
+        shapes = replace(shapes, profiles=fitter @ rotate(shapes(freqs, nbin), delays(freqs)))
+        template = replace(template, shapes=shapes)
+    return replace(template, mean_profile=mean, eigenprofiles=components, coefficients=weights)
 
 
 def _levelled(template: SplineTemplate) -> SplineTemplate:

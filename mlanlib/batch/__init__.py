@@ -16,6 +16,8 @@ from ..errors import MlanError
 from ..io.tim import TOA
 from ..template import Template, Templates
 from ..toas import ToaOptions
+from ._bands import sort_archives as sort_archives
+from ._bands import tie_bands as tie_bands
 from ._job import ASSESSED as ASSESSED
 from ._job import Job, Outcome
 from ._options import BatchOptions

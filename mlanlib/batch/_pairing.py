@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from .._pulsar import Pulsar, same_pulsar
 from ..errors import MlanError
@@ -101,8 +101,11 @@ def _group(extents: Sequence[_Extent | None]) -> list[list[int]]:
 def _shared(a: _Extent, b: _Extent) -> float:
     """Seconds in common; zero unless they are different bands of one pulsar and site."""
     seconds = min(a.end, b.end) - max(a.start, b.start)
-    megahertz = min(a.high, b.high) - max(a.low, b.low)
     together = seconds > _LEAST_OVERLAP * min(a.end - a.start, b.end - b.start)
-    apart = megahertz < 0.5 * min(a.high - a.low, b.high - b.low)
     same = a.site == b.site and same_pulsar(a.pulsar, b.pulsar)
-    return seconds if together and apart and same else 0.0
+    return seconds if together and same and not same_band(a, b) else 0.0
+
+
+def same_band(a: Any, b: Any) -> bool:
+    """Whether two ranges, from ``low`` to ``high`` MHz, share half of the narrower."""
+    return min(a.high, b.high) - max(a.low, b.low) >= 0.5 * min(a.high - a.low, b.high - b.low)

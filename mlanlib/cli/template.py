@@ -1,4 +1,4 @@
-"""Build a smooth template from archives."""
+"""Build a smooth template from archives, for each band that they are in."""
 
 import argparse
 from collections.abc import Iterator, Sequence
@@ -10,12 +10,14 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import MlanError, Portrait, write_template
+from .. import MlanError, Observation, Portrait, read_archive, write_template
 from .._files import check_output
-from .._pulsar import Pulsar, same_pulsar
 from ..alignment import Alignment, align
-from ..errors import CalibratorError, NoDetectionError
+from ..batch import sort_archives, tie_bands
+from ..errors import CalibratorError
 from ..io.psrfits import Archive
+from ..io.templates import is_export
+from ..template import BandedTemplate, SplineTemplate
 from ._common import (
     add_archives,
     add_manners,
@@ -27,7 +29,11 @@ from ._common import (
     say_grouped,
 )
 
-_SMEARED = "its drift through the subintegrations has smeared the pulse away"
+_UNUSABLE = "no template was built: none of the archives could be used"
+
+
+class _DriftError(MlanError):
+    """An archive's average is too smeared to build on. That is no failure of the command."""
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -52,47 +58,46 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 class _Portraits:
     """Reads the archives afresh on each pass, leaving out those that cannot be used."""
 
-    def __init__(self, paths: list[str], dm: float | None, quiet: bool) -> None:
-        self.paths, self.dm, self.quiet = paths, dm, quiet
-        self.failures, self.pulsar = 0, Pulsar("")
+    def __init__(self, paths: Sequence[str], dm: float | None, quiet: bool) -> None:
+        self.paths, self.dm, self.quiet, self.failures = paths, dm, quiet, 0
         self.rows: dict[str, int] = {}
-        self.drifting: set[str] = set()
 
     def __iter__(self) -> Iterator[Portrait]:
-        readable, scans, faults = [], [], []
+        readable, errors = [], []
         for path in tqdm(self.paths, unit="archive", disable=self.quiet or None, leave=False):
             try:
                 portrait = self._read(path)
-            except CalibratorError as error:
-                scans.append(str(error))
             except MlanError as error:
-                faults.append(str(error))
+                errors.append(type(error)(str(error)))  # its traceback would keep the data
             else:
                 readable.append(path)
                 yield portrait
-        say_grouped("skipped", scans, self.paths)
-        say_grouped("error", faults, self.paths)
-        self.failures += len(faults)
+        self.failures += _report(errors, self.paths)
         if not readable:
-            raise MlanError("no template was built: none of the archives could be used")
+            raise MlanError(_UNUSABLE)
         self.paths = readable
 
     def _read(self, path: str) -> Portrait:
         with Archive(path) as archive:
             observation, rows = archive.average(), len(archive)
-        if not same_pulsar(self.pulsar, observation):
-            raise MlanError(f"{path}: is of {observation.source}, not {self.pulsar.source}")
-        source, position = self.pulsar
-        self.pulsar = Pulsar(source or observation.source, position or observation.position)
         for doubt in () if path in self.rows else observation.warnings:
+            if getattr(doubt, "kind", None) == "drift" and getattr(doubt, "gross", True):
+                raise _DriftError(f"{path}: was left out: {doubt}")
             say(f"warning: {path}: {doubt}")
-            if getattr(doubt, "kind", None) == "drift":
-                self.drifting.add(path)
         self.rows[path] = rows
-        return self.at_dm(observation.portrait)
+        return _at_dm(observation, self.dm).portrait
 
-    def at_dm(self, portrait: Portrait) -> Portrait:
-        return portrait if self.dm is None else replace(portrait, dm=self.dm)
+
+def _at_dm(one: Observation, dm: float | None) -> Observation:
+    return one if dm is None else replace(one, portrait=replace(one.portrait, dm=dm))
+
+
+def _report(errors: list[MlanError], paths: Sequence[str]) -> int:
+    """Say why archives were left out, and count those that are failures."""
+    kinds = {CalibratorError: "skipped", _DriftError: "warning"}
+    for label in ("skipped", "warning", "error"):
+        say_grouped(label, [str(e) for e in errors if kinds.get(type(e), "error") == label], paths)
+    return sum(type(error) not in kinds for error in errors)
 
 
 class _Subints(Sequence[Portrait]):
@@ -114,7 +119,7 @@ class _Subints(Sequence[Portrait]):
                 if path not in self.open:
                     self.stack.close()
                     self.open = {path: self.stack.enter_context(Archive(path))}
-                return self.portraits.at_dm(self.open[path][index].portrait)
+                return _at_dm(self.open[path][index], self.portraits.dm).portrait
             index -= rows
         raise IndexError(index)
 
@@ -124,52 +129,72 @@ def run(args: argparse.Namespace) -> int:
     figure = Path(f"{args.outfile}.png")
     for output in (args.outfile, figure):
         check_output(output, args.overwrite, named)
-    portraits = _Portraits(paths, args.dm, args.quiet)
-    alignment = _align(portraits, args)
-    left_out = []
-    for index, reason in sorted(alignment.skipped.items()):
-        path = portraits.paths[index]
-        smeared = path in portraits.drifting and reason.startswith("no detection")
-        left_out.append(f"{path}: was left out: {_SMEARED if smeared else reason}")
-    say_grouped("warning", left_out, paths)
-    name, (source, position) = Path(args.outfile).name, portraits.pulsar
-    template = replace(alignment.template, name=name, source=source, position=position)
+    pulsar, bands, errors = sort_archives(paths)
+    failures = _report(errors, paths)
+    is_export(args.outfile, len(bands))
+    if len(bands) > 1 and args.scat_time and not args.scat_ref_freq:
+        raise MlanError("with several bands, --scat-time needs --scat-ref-freq")
+    built, origins = {}, {}
+    for band in bands:
+        portraits = _Portraits(band.paths, args.dm, args.quiet)
+        try:
+            alignment = _align(portraits, args)
+        except MlanError as error:
+            if len(bands) == 1:
+                alone = f"{band.paths[0]}: " * (len(portraits.rows) == len(band.paths) == 1)
+                raise MlanError(f"{alone}{error}") from None
+            say(f"warning: {band} ({count(len(band.paths), 'archive')}) was left out: {error}")
+        else:
+            used = (path for i, path in enumerate(portraits.paths) if i not in alignment.skipped)
+            built[band._replace(paths=tuple(used))] = alignment
+            origins[alignment.template.zero_point] = portraits.paths[alignment.reference]
+        failures += portraits.failures
+    if not built:
+        raise MlanError(_UNUSABLE)
+    parts = list(built.values())
+    template: SplineTemplate | BandedTemplate = parts[0].template
+    if len(bands) > 1:
+        template, parts = tie_bands(built, lambda path: _at_dm(read_archive(path), args.dm))
+    template = replace(template, name=Path(args.outfile).name, **pulsar._asdict())
     write_template(args.outfile, template, overwrite=args.overwrite)
     with drawing(figure, args.overwrite) as plot:
-        plot.plot_alignment(alignment)
+        plot.plot_alignment(parts)
     if not args.quiet:
-        used = count(len(portraits.paths) - len(alignment.skipped), "archive")
-        say(f"{args.outfile}: {count(len(template.eigenprofiles), 'eigenprofile')} from {used}")
-        say(f"zero point: {template.zero_point}; it is {portraits.paths[alignment.reference]}")
-        for line in _findings(alignment):
-            say(line)
+        members = getattr(template, "bands", [template])
+        for band, member, part in zip(built, members, parts, strict=True):
+            size = count(len(member.eigenprofiles), "eigenprofile")
+            label = member.name + f", {band}" * (len(bands) > 1)
+            say(f"{label}: {size} from {count(len(band.paths), 'archive')}")
+            origin = origins.get(member.zero_point)  # a tied band has lost its own
+            say(f"zero point: {member.zero_point}" + (f"; it is {origin}" if origin else ""))
+            _say_findings(replace(part, template=member))
+        if len(names := {member.name for member in members}) > 1:
+            say(
+                f"no simultaneous archives tie {' to '.join(sorted(names))}: mlan noise adds jumps"
+            )
         say(f"look at {figure} before using it")
-    return 1 if portraits.failures else 0
+    return 1 if failures else 0
 
 
 def _align(portraits: _Portraits, args: argparse.Namespace) -> Alignment:
-    try:
-        with ExitStack() as stack:
-            return align(
-                portraits,
-                ncomp=args.ncomp,
-                iterations=args.iterations,
-                scattering=not args.no_scattering,
-                scat_time=args.scat_time and args.scat_time * 1e-6,
-                scat_ref_freq=args.scat_ref_freq,
-                scat_index=args.scat_index,
-                shapes=not args.no_shapes,
-                subints=_Subints(portraits, stack),
-            )
-    except MlanError as error:
-        cause = str(error)
-        if isinstance(error, NoDetectionError) and portraits.drifting:
-            cause = f"no template was built: {_SMEARED}"
-        alone = f"{portraits.paths[0]}: " * (len(portraits.rows) == len(portraits.paths) == 1)
-        raise MlanError(alone + cause) from None
+    with ExitStack() as stack:
+        alignment = align(
+            portraits,
+            ncomp=args.ncomp,
+            iterations=args.iterations,
+            scattering=not args.no_scattering,
+            scat_time=args.scat_time and args.scat_time * 1e-6,
+            scat_ref_freq=args.scat_ref_freq,
+            scat_index=args.scat_index,
+            shapes=not args.no_shapes,
+            subints=_Subints(portraits, stack),
+        )
+    paths, skipped = portraits.paths, sorted(alignment.skipped.items())
+    say_grouped("warning", [f"{paths[i]}: was left out: {why}" for i, why in skipped], paths)
+    return alignment
 
 
-def _findings(alignment: Alignment) -> Iterator[str]:
+def _say_findings(alignment: Alignment) -> None:
     if known := alignment.template.scattering:
         error = f" +- {alignment.scat_time_err * 1e6:.2g}" if alignment.scat_time_err else ""
         holds = (
@@ -177,12 +202,13 @@ def _findings(alignment: Alignment) -> Iterator[str]:
             f"index {known.index:.3g}"
         )
         if known.varies and not alignment.scat_times:
-            yield f"the pulse is scattered, and that may vary: {holds}, and mlan toas will fit it"
+            say(f"the pulse is scattered, and that may vary: {holds}, and mlan toas will fit it")
         elif known.varies:
             spread = np.std(list(alignment.scat_times.values())) * 1e6
-            yield f"scattering varies, by {spread:.3g} us rms: {holds}, and mlan toas will fit it"
+            say(f"scattering varies, by {spread:.3g} us rms: {holds}, and mlan toas will fit it")
         else:
-            yield f"scattering: {holds}, as given"
+            say(f"scattering: {holds}, as given or as a tied band shows")
     if shapes := alignment.template.shapes:
-        flags = "-shape1" + (f" to -shape{len(shapes)}" if len(shapes) > 1 else "")
-        yield f"the pulse changes shape in {count(len(shapes), 'way')}: TOAs will carry {flags}"
+        last = f" to -shape{shapes.first + len(shapes) - 1}" * (len(shapes) > 1)
+        flags = f"-shape{shapes.first}{last}"
+        say(f"the pulse changes shape in {count(len(shapes), 'way')}: TOAs will carry {flags}")

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
 from contextlib import ExitStack
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -155,13 +156,18 @@ def _options(args: argparse.Namespace) -> dict[str, Any]:
 def _templates(args: argparse.Namespace) -> list[Template]:
     """Read them, give them any scattering that was stated, and say what will be done with it."""
     templates = [read_template(path, smooth=args.smooth) for path in args.template]
+    names = [template.name for template in templates]
+    for i, path in enumerate(args.template):
+        if names.count(names[i]) > 1:  # -tmplt must tell their zero points apart
+            templates[i] = replace(templates[i], name=Path(path).as_posix().replace("/", "_"))
     if stated := args.template_scattering:
         if len(stated) not in (1, len(templates)):
             raise MlanError("give --template-scattering once, or once for each -m")
         with naming("--template-scattering"):
             pairs = zip(templates, stated * len(templates), strict=False)
             templates = [one.with_scattering(*values, varies=True) for one, values in pairs]
-    varying = [(t.name, t.scattering) for t in templates if t.scattering and t.scattering.varies]
+    bands = [band for template in templates for band in getattr(template, "bands", [template])]
+    varying = [(t.name, t.scattering) for t in bands if t.scattering and t.scattering.varies]
     fitting = bool(varying) if args.fit_scattering is None else args.fit_scattering
     if not fitting and (args.scat_index is not None or args.fix_scat_index or args.scat_ref_freq):
         raise MlanError("--alpha, --fix_alpha and --nu_tau need --fit_scat")

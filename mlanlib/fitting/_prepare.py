@@ -39,7 +39,9 @@ def prepare(portrait: Portraits, template: Templates, options: FitOptions) -> li
         raise MlanError("template must be a Template, or a list with one for each portrait")
     if any(abs(p.period / portraits[0].period - 1) > 0.01 for p in portraits):
         raise MlanError("the bands' periods differ by over 1%: they are not one pulsar's")
-    return [_band(p, t, options) for p, t in zip(portraits, templates, strict=True)]
+    return [
+        _band(p, t.for_band(p.freqs), options) for p, t in zip(portraits, templates, strict=True)
+    ]
 
 
 def known_scattering(bands: list[Band]) -> TemplateScattering | None:

@@ -15,6 +15,7 @@ from ..alignment import smoothed
 from ..errors import MlanError, MlanWarning, naming
 from ..template import (
     ArrayTemplate,
+    BandedTemplate,
     GaussianTemplate,
     SplineTemplate,
     Template,
@@ -27,7 +28,8 @@ from .psrfits import read_profiles
 
 __all__ = ["read_template", "write_template"]
 
-_FORMAT_VERSION = 2  # adds position, scattering and shapes to version 1; each may be absent
+# Version 2 added position, scattering and shapes; 3 adds dm and further bands. Each may be absent.
+_FORMAT_VERSION = 3
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
 
 
@@ -56,27 +58,48 @@ def read_template(path: PathLike, *, smooth: bool = False) -> Template:
         )
 
 
-def write_template(path: PathLike, template: SplineTemplate, *, overwrite: bool = False) -> None:
+def write_template(
+    path: PathLike, template: SplineTemplate | BandedTemplate, *, overwrite: bool = False
+) -> None:
     """Save a spline template: for PulsePortraiture if ``path`` ends in .spl, else as .npz.
 
-    A .spl has no place for scattering or shapes, and a warning says what it loses.
+    A .spl holds one band. It has no place for scattering or shapes, and a warning says what it
+    loses.
     """
-    if not isinstance(template, SplineTemplate):
+    bands = template.bands if isinstance(template, BandedTemplate) else (template,)
+    if not all(isinstance(band, SplineTemplate) for band in bands):
         raise MlanError(f"{path}: only a spline template can be saved; see build_template")
-    export = Path(path).suffix.lower() == ".spl"
+    export = is_export(path, len(bands))
+    fields: dict[str, Any] = (
+        {"ties": template.ties} if isinstance(template, BandedTemplate) else {}
+    )
+    for i, band in enumerate(bands):
+        fields |= {key + _suffix(i): value for key, value in _npz_fields(band).items()}
     with replacing(path, overwrite) as temporary, open(temporary, "wb") as file:
         if export:
-            file.write(format_spl(template))
+            file.write(format_spl(bands[0]))
         else:
-            np.savez(file, format_version=_FORMAT_VERSION, **_npz_fields(template))
-    if export and (lost := lost_in_spl(template)):
+            np.savez(file, format_version=_FORMAT_VERSION, **fields)
+    if export and (lost := lost_in_spl(bands[0])):
         warnings.warn(f"{path}: {lost}", MlanWarning, stacklevel=2)
+
+
+def is_export(path: PathLike, bands: int) -> bool:
+    """Whether ``path`` names a .spl, which is refused for more than one band."""
+    if (export := Path(path).suffix.lower() == ".spl") and bands > 1:
+        raise MlanError(
+            f"{path}: a .spl holds one band, not {bands}; write an .npz, or each alone"
+        )
+    return export
+
+
+def _suffix(band: int) -> str:
+    return f"_{band}" if band else ""
 
 
 def _npz_fields(template: SplineTemplate) -> dict[str, Any]:
     fields = {key: getattr(template, key) for key in (*_ARRAYS, "degree", "source", "zero_point")}
-    if template.position:
-        fields["position"] = template.position
+    fields |= {k: value for k in ("position", "dm") if (value := getattr(template, k)) is not None}
     if template.scattering:
         fields["scattering"] = astuple(template.scattering)
     if template.shapes:
@@ -84,20 +107,30 @@ def _npz_fields(template: SplineTemplate) -> dict[str, Any]:
     return fields
 
 
-def _read_npz(path: PathLike, name: str) -> SplineTemplate:
+def _read_npz(path: PathLike, name: str) -> Template:
     with read_npz(path, _FORMAT_VERSION) as saved:
-        fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
-        fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
-        if stated := re.search(r"topocentric DM (-?[\d.]+)", fields["zero_point"]):
-            fields["dm"] = float(stated[1])
-        if "position" in saved:
-            ra, dec = (as_number(angle, "position") for angle in saved["position"])
-            fields["position"] = ra, dec
-        if "scattering" in saved:
-            fields["scattering"] = TemplateScattering(*saved["scattering"])
-        if "shapes" in saved:
-            fields["shapes"] = TemplateShapes(saved["shapes"], saved["shape_span"])
-        return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
+        if "ties" not in saved:
+            return _read_band(saved, "", name)
+        bands = (_read_band(saved, _suffix(i), name) for i in range(len(saved["ties"])))
+        return BandedTemplate(tuple(bands), tuple(map(int, saved["ties"])), name=name)
+
+
+def _read_band(file: Any, suffix: str, name: str) -> SplineTemplate:
+    saved = {key.removesuffix(suffix): file[key] for key in file if key.endswith(suffix)}
+    fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
+    fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
+    if "dm" in saved:
+        fields["dm"] = as_number(saved["dm"], "dm")
+    elif stated := re.search(r"topocentric DM (-?[\d.]+)", fields["zero_point"]):
+        fields["dm"] = float(stated[1])
+    if "position" in saved:
+        ra, dec = (as_number(angle, "position") for angle in saved["position"])
+        fields["position"] = ra, dec
+    if "scattering" in saved:
+        fields["scattering"] = TemplateScattering(*saved["scattering"])
+    if "shapes" in saved:
+        fields["shapes"] = TemplateShapes(saved["shapes"], saved["shape_span"])
+    return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
 
 
 def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:

@@ -1,6 +1,7 @@
 """The figure of a built template."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import matplotlib.pyplot as plt
@@ -15,31 +16,42 @@ from ._style import FREQ, PHASE, plot_portrait
 _BRIGHT = 0.25  # of the best channel's S/N; fainter points would hide the splines
 
 
-def plot_alignment(alignment: Alignment) -> Figure:
-    """The aligned average, its model and residuals, and the mean profile.
+def plot_alignment(alignment: Alignment | Sequence[Alignment]) -> Figure:
+    """The aligned average, its model and residuals, and the mean profile; for one band or several.
 
     Eigenprofiles, scattering times and changes of shape have panels if the template has them.
     """
-    template, freqs, noise = alignment.template, alignment.freqs, alignment.noise[:, None]
-    panels: list[Callable[[Any, Alignment], None]] = [_mean_profile]
-    panels += [_eigenprofiles, _splines] if len(template.eigenprofiles) else []
-    panels += [_scattering] if alignment.scat_times else []
-    panels += [_shapes] if template.shapes else []
-    rows = [panels] if len(panels) <= 3 else [panels[:3], panels[3:]]
-    rows = [panels[:2], panels[2:]] if len(panels) == 4 else rows
-    figure = plt.figure(figsize=(8, 2.6 * (1 + len(rows))), layout="constrained")
-    top, *others = figure.subfigures(1 + len(rows), squeeze=False)[:, 0]
+    bands = list(alignment) if isinstance(alignment, Sequence) else [alignment]
+    heights = [1 + len(_rows(band)) for band in bands]
+    figure = plt.figure(figsize=(8, 2.6 * sum(heights)), layout="constrained")
+    parts = iter(figure.subfigures(sum(heights), squeeze=False)[:, 0])
+    for band, height in zip(bands, heights, strict=True):
+        _draw(band, *islice(parts, height))
+    return figure
 
+
+def _rows(alignment: Alignment) -> list[list[Callable[[Any, Alignment], None]]]:
+    """The panels that go below the portraits."""
+    panels: list[Callable[[Any, Alignment], None]] = [_mean_profile]
+    panels += [_eigenprofiles, _splines] if len(alignment.template.eigenprofiles) else []
+    panels += [_scattering] if alignment.scat_times else []
+    panels += [_shapes] if alignment.template.shapes else []
+    split = 2 if len(panels) == 4 else 3
+    return [row for row in (panels[:split], panels[split:]) if row]
+
+
+def _draw(alignment: Alignment, top: Any, *others: Any) -> None:
+    freqs, noise = alignment.freqs, alignment.noise[:, None]
+    top.suptitle(f"{freqs.min():.0f}-{freqs.max():.0f} MHz", fontweight="bold")
     data, profiles, scales = _fitted(alignment)
     axes = top.subplots(1, 3)
     plot_portrait(axes[0], data / noise, freqs, "Average / noise")
     plot_portrait(axes[1], profiles, freqs, "Template")
     left = (data - scales * profiles) / noise
     plot_portrait(axes[2], left, freqs, "Residuals (±4 sigma)", vmin=-4, vmax=4, cmap="RdBu_r")
-    for part, row in zip(others, rows, strict=True):
+    for part, row in zip(others, _rows(alignment), strict=True):
         for ax, panel in zip(part.subplots(1, len(row), squeeze=False)[0], row, strict=True):
             panel(ax, alignment)
-    return figure
 
 
 def _fitted(alignment: Alignment) -> tuple[Array, Array, Array]:

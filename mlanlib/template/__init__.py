@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 
 from ._array import ArrayTemplate
+from ._banded import BandedTemplate
 from ._base import Template, TemplateScattering
 from ._base import off_pulse as off_pulse
 from ._gaussian import GaussianTemplate
@@ -12,6 +13,7 @@ from ._spline import SplineTemplate
 
 __all__ = [
     "ArrayTemplate",
+    "BandedTemplate",
     "GaussianTemplate",
     "SplineTemplate",
     "Template",

@@ -124,6 +124,10 @@ class Template(ABC):
         """Which of ``freqs`` (MHz) it can be evaluated at."""
         return (freqs >= self.span[0]) & (freqs <= self.span[1])
 
+    def for_band(self, freqs: Array) -> "Template":
+        """What a fit at ``freqs`` MHz uses: itself, unless it is a `BandedTemplate`."""
+        return self
+
     def mean_levels(self, freqs: Array, nbin: int, period: float | None = None) -> Array:
         """Each profile's mean, which an amplitude turns into a flux; shape (nchan,).
 

@@ -20,6 +20,8 @@ class TemplateShapes:
     """Each change's coefficients of the Legendre polynomials; (nshape, nterm, nbin)."""
     span: tuple[float, float]
     """The MHz at which the polynomials' argument is -1 and 1. Past them it stays there."""
+    first: int = 1
+    """The N of the first one's ``-shapeN`` flag. A template's bands number theirs on."""
 
     def __post_init__(self) -> None:
         profiles, span = as_floats(self.profiles, "shapes"), as_freqs(self.span, "span")

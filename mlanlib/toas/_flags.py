@@ -69,7 +69,12 @@ def wideband_flags(
 
 def pulse_flags(m: Measurement) -> Flags:
     """The scattering and the changes of shape that the whole band shows."""
-    shapes = {f"shape{i}": f"{amplitude:.4f}" for i, amplitude in enumerate(m.shapes, 1)}
+    numbers: list[int] = []
+    for own in dict.fromkeys(filter(None, (band.template.shapes for band in m.bands))):
+        wanted = range(own.first, own.first + len(own))
+        shift = max(numbers) if set(wanted) & set(numbers) else 0  # templates of separate files
+        numbers += [number + shift for number in wanted]
+    shapes = {f"shape{n}": f"{value:.4f}" for n, value in zip(numbers, m.shapes, strict=True)}
     return (_scattering_flags(m.scattering) if m.scattering else {}) | shapes
 
 

@@ -20,6 +20,7 @@ _MOST_OUTSIDE = 1 / 3
 def choose_template(observation: Observation, templates: Sequence[Template]) -> int:
     """The index of the template that suits an observation's pulsar and frequencies best."""
     freqs = observation.portrait.freqs
+    templates = [template.for_band(freqs) for template in templates]
     ours = [same_pulsar(observation, template) for template in templates]
 
     def merit(template: Template, same: bool) -> tuple[Any, ...]:

@@ -76,7 +76,7 @@ def test_format_version_1_stays_readable_and_later_ones_are_refused(tmp_path):
     template = mlanlib.read_template(tmp_path / "t.npz")
     np.testing.assert_allclose(template(FREQS, 128), TEMPLATE(FREQS, 128), 0, 1e-12)
     assert (template.source, template.zero_point) == ("J1", "z")
-    np.savez(tmp_path / "t.npz", format_version=3, **fields)
+    np.savez(tmp_path / "t.npz", format_version=4, **fields)
     with pytest.raises(MlanError, match="upgrade"):
         mlanlib.read_template(tmp_path / "t.npz")
 

@@ -1,0 +1,58 @@
+"""A template for several receivers."""
+
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from .._arrays import Array, set_fields
+from ..errors import MlanError
+from ._base import Template
+from ._spline import SplineTemplate
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class BandedTemplate(Template):
+    """A spline template for each of a pulsar's bands. A fit takes the one that suits its data.
+
+    The bands take its name. Unless all are tied, each name ends in its zero point's number, so
+    that ``-tmplt`` tells them apart. Scattering and shapes belong to the bands.
+    """
+
+    bands: tuple[SplineTemplate, ...]
+    """From the lowest up."""
+    ties: tuple[int, ...]
+    """A number for each band's zero of phase and DM. Bands that are tied have the same."""
+
+    def __post_init__(self) -> None:
+        if not self.bands or len(self.bands) != len(self.ties):
+            raise MlanError("give at least one band, and the number of each one's zero point")
+        labels: dict[str, Any] = {"source": self.source or self.bands[0].source}
+        labels["position"] = self.position or self.bands[0].position
+        bands, first = [], 1
+        for band, tie in zip(self.bands, self.ties, strict=True):
+            name = self.name if len(set(self.ties)) == 1 else f"{self.name}.zero{tie}"
+            shapes = band.shapes and replace(band.shapes, first=first)
+            bands.append(replace(band, name=name, shapes=shapes, **labels))
+            first += len(shapes or ())
+        set_fields(self, bands=tuple(bands), **labels)
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """From the bottom of its lowest band to the top of its highest, in MHz."""
+        return min(band.span[0] for band in self.bands), max(band.span[1] for band in self.bands)
+
+    def covers(self, freqs: Array) -> Array:
+        """Which of ``freqs`` (MHz) some band covers."""
+        return np.any([band.covers(freqs) for band in self.bands], axis=0)
+
+    def for_band(self, freqs: Array) -> SplineTemplate:
+        """The band that ``freqs`` (MHz) lie least outside."""
+        return min(self.bands, key=lambda band: np.abs(freqs - np.clip(freqs, *band.span)).sum())
+
+    def with_scattering(self, *law: float, **options: Any) -> Self:  # type: ignore[override]
+        """As for any template. Every band is stated to hold the same law."""
+        return replace(self, bands=tuple(b.with_scattering(*law, **options) for b in self.bands))
+
+    def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
+        return np.vstack([self.for_band(freq)(freq, nbin) for freq in freqs[:, None]])
