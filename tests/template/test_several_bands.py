@@ -9,7 +9,8 @@ from helpers import PERIOD, TEMPLATE, observation, simulated
 
 import mlanlib
 from mlanlib import Epoch, MlanError, datasets, read_template, write_template
-from mlanlib.alignment import delayed, fit_spline_template
+from mlanlib.alignment import align, delayed, fit_spline_template
+from mlanlib.batch import sort_archives, tie_bands
 from mlanlib.dispersion import rotate
 from mlanlib.template import BandedTemplate, TemplateShapes
 
@@ -72,6 +73,17 @@ def test_a_band_of_one_channel_is_tied_and_keeps_to_its_frequency(mlan):
     assert list(read_template("T.npz").covers(np.array([500, 1000, 1400]))) == [1, 0, 1]
     for joint, alone in zip(toas(names, combine=True), toas(names[:2]), strict=True):
         assert abs(joint.dm - alone.dm) < 3 * alone.dm_err and joint.dm_err < alone.dm_err / 2
+
+
+def test_only_a_tied_band_takes_anothers_law_of_scattering(mlan):
+    _, bands, _ = sort_archives([observe(LOW, 0), observe(MID, 0), observe(HIGH, 1)])
+    portraits = [mlanlib.read_archive(band.paths[0]).portrait for band in bands]
+    low, *others = (align(portrait, iterations=1, scattering=False) for portrait in portraits)
+    low = replace(low, template=low.template.with_scattering(1e-5, 500, varies=True))
+    template, _ = tie_bands(dict(zip(bands, [low, *others], strict=True)), mlanlib.read_archive)
+    law = low.template.scattering
+    assert [band.scattering for band in template.bands] == [law, replace(law, varies=False), None]
+    assert [band.name for band in template.bands] == ["template.zero1"] * 2 + ["template.zero3"]
 
 
 def test_format_3_keeps_every_band_and_numbers_their_shapes_on(mlan):
