@@ -14,6 +14,7 @@ LEAST_DM = 1.0  # no pulsar's is this low: a portrait that says so does not know
 NEAR_ZERO = 0.15  # of the pulsar's DM; no header is wrong by nearly all of its value
 HARMONICS = 64  # enough to resolve the sweep of any pulsar that can be timed
 _SIGMAS = 7  # noise in one harmonic has an exponential tail, and passes this once in 40,000
+_FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
 _LOUD = 4.0  # times the usual power; a few harmonics of plain noise seldom reach it
 _TRIAL_DMS = np.linspace(-0.5, 1.5, 21)  # times the pulsar's
 
@@ -43,6 +44,39 @@ def near_zero(trial: Array | float, own: float) -> Array:
 def astray(fitted: float, own: float) -> bool:
     """Whether a fitted DM is too far from the pulsar's ``own`` to be the pulsar's."""
     return abs(fitted - own) > NEAR_ZERO * abs(own)
+
+
+def spoils(
+    fit: BandFit, lined: LinedUp, dm: float, dm_err: float, weak: bool, misfit: bool
+) -> bool:
+    """Whether a fit has followed interference, is outshone by it, or was moved by it.
+
+    ``lined`` is in units of the noise. A ``weak`` fit is one that interference could fake
+    without showing in the residuals, and a ``misfit`` one has residuals unlike noise.
+    """
+    own, slopes = fit.portrait.dm, fit.portrait.slopes[fit.used]
+    if abs(own) < LEAST_DM:
+        return False
+    lost = astray(dm, own) and abs(dm - own) > _FAR * dm_err
+    if lost and abs(dm) < NEAR_ZERO * abs(own):
+        return True
+    present = lines_up_at_zero(lined.residuals, slopes, dm * slopes, own)
+    if present and (misfit or _pull(lined, dm * slopes) > 1):
+        return True
+    return (present or lost or weak) and undispersed(fit.portrait) is not None
+
+
+def _pull(lined: LinedUp, sweep: Array) -> float:
+    """By how many errors, rms, phase and DM are moved by what the channels' residuals share
+    when their ``sweep`` (nchan,) turns of dispersion are put back."""
+    nharm = lined.data.shape[1]
+    turned = phasors(-sweep, nharm)
+    shared = np.mean(lined.residuals * turned, axis=0) * turned.conj()
+    slope = 1j * np.arange(1, nharm + 1) * lined.amplitudes[:, None] * lined.pulse
+    levers = np.array([np.ones(len(sweep)), sweep])
+    steps = levers @ (shared * slope.conj())  # each harmonic's, whose phase is a chance
+    information = levers * np.vecdot(slope, slope).real @ levers.T
+    return float(np.sqrt(abs(np.vdot(steps, np.linalg.pinv(information) @ steps))))
 
 
 def striped(profiles: Array, freqs: Array, noise: Array, like: Portrait) -> bool:

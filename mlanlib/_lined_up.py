@@ -15,7 +15,7 @@ from .spectra import harmonics
 
 
 class LinedUp(NamedTuple):
-    """Harmonics of the channels that a fit used, each array of shape (nused, nharm).
+    """Harmonics of the channels that a fit used, of shape (nused, nharm).
 
     They are divided by the number of bins and count phase from the edge of bin 0, so that
     portraits with any number of bins compare.
@@ -24,7 +24,12 @@ class LinedUp(NamedTuple):
     data: Array
     pulse: Array
     """The template at unit amplitude, with any scattering that was fitted."""
-    residuals: Array
+    amplitudes: Array
+    """Shape (nused,)."""
+
+    @property
+    def residuals(self) -> Array:
+        return self.data - self.amplitudes[:, None] * self.pulse
 
 
 def line_up(fit: BandFit, nharm: int, spectrum: Array | None = None) -> LinedUp:
@@ -38,7 +43,7 @@ def line_up(fit: BandFit, nharm: int, spectrum: Array | None = None) -> LinedUp:
     if fit.taus[used].any():
         held = fit.template.taus(p.freqs[used], p.period)
         pulse *= scattering_kernel(fit.taus[used], nharm, held)
-    return LinedUp(data, pulse, data - fit.amplitudes[used, None] * pulse)
+    return LinedUp(data, pulse, fit.amplitudes[used])
 
 
 def edge_harmonics(profiles: Array, nharm: int) -> Array:

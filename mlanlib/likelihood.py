@@ -18,6 +18,9 @@ __all__ = ["METHODS", "Evaluation", "Likelihood", "channel_terms", "full_log_lik
 METHODS = ("mlan", "profile", "standard", "adaptive")
 """Names of the likelihoods. The last is not the paper's: see `mlanlib.adaptive`."""
 
+PARAMETERS = ("phase", "dm", "scat_time", "scat_index")
+PHASE, DM = 0, 1  # their places in every point and covariance; the others' may differ
+
 # U - W^2/V cancels for noise-free data. This fraction of U keeps it above rounding error.
 _FLOOR = 1e-13
 
@@ -107,6 +110,16 @@ class Likelihood:
     """One of `METHODS`."""
     scat_index: float = -4.0
     """The scattering index when ``params`` holds none."""
+    parameters: tuple[str, ...] = PARAMETERS
+    """What the entries of ``params`` are, in order. It may stop after the DM or any later one."""
+
+    def named(self, params: ArrayLike) -> dict[str, float]:
+        """The entries of ``params`` by name."""
+        return dict(zip(self.parameters, np.asarray(params).tolist(), strict=False))
+
+    def scatters(self, params: ArrayLike) -> bool:
+        """Whether ``params`` holds a scattering time."""
+        return "scat_time" in self.named(params)
 
     @property
     def plain(self) -> "Likelihood":
@@ -155,41 +168,41 @@ class Likelihood:
         jacobian = self.jacobian(point)
         gradients = np.einsum("cm,cmp->cp", gradient, jacobian)
         hessians = _transform(hessian, jacobian)
-        if len(point) == 4:  # a channel's scattering time is not linear in the index
-            cross = gradients[:, 2] * self._log_freqs
-            hessians[:, 2, 3] += cross
-            hessians[:, 3, 2] += cross
-            hessians[:, 3, 3] += gradients[:, 3] * self._log_freqs
+        if "scat_index" in self.named(point):  # a channel's scattering time is not linear in it
+            time, index = map(self.parameters.index, ("scat_time", "scat_index"))
+            hessians[:, time, index] += gradients[:, time] * self._log_freqs
+            hessians[:, index, time] = hessians[:, time, index]
+            hessians[:, index, index] += gradients[:, index] * self._log_freqs
         information = _transform(2 * df2 * a2**2 * metric, jacobian)
         value = float(terms.sum())
         return Evaluation(point, value, gradients, hessians, information, df, a, a * w)
 
     def phases(self, point: Array) -> Array:
         """Eq. 2: where the template sits in each channel, in turns, shape (nchan,)."""
-        return point[0] + point[1] * self.slopes - self.shifts
+        return point[PHASE] + point[DM] * self.slopes - self.shifts
 
-    def _tau_scale(self, point: Array) -> Array:
-        """Each channel's scattering time in turns, per second at the reference."""
-        index = point[3] if len(point) == 4 else self.scat_index
+    def tau_scale(self, index: float | None = None) -> Array:
+        """Each channel's scattering time in turns, per second at ``scat_ref_freq``; (nchan,)."""
+        index = self.scat_index if index is None else index
         return np.exp(index * self._log_freqs) / self.periods
 
     def taus(self, point: Array) -> Array:
-        """Each channel's scattering time in turns, shape (nchan,)."""
-        return point[2] * self._tau_scale(point)
+        """Each channel's scattering time in turns, or zero if none is fitted; (nchan,)."""
+        named = self.named(point)
+        return named.get("scat_time", 0.0) * self.tau_scale(named.get("scat_index"))
 
     def jacobian(self, point: Array) -> Array:
         """Eq. C2: each channel's own parameters against the fitted ones, (nchan, m, p)."""
-        jacobian = np.zeros((len(self.freqs), 1 + (len(point) > 2), len(point)))
-        jacobian[:, 0, 0] = 1
-        jacobian[:, 0, 1] = self.slopes
-        if len(point) > 2:
-            jacobian[:, 1, 2] = self._tau_scale(point)
-        if len(point) > 3:
-            jacobian[:, 1, 3] = self.taus(point) * self._log_freqs
-        return jacobian
+        # How much each parameter moves a channel's phase, and then its scattering time.
+        levers = [{"phase": np.ones(len(self.freqs)), "dm": self.slopes}]
+        if self.scatters(point):
+            scale = self.tau_scale(self.named(point).get("scat_index"))
+            levers.append({"scat_time": scale, "scat_index": self.taus(point) * self._log_freqs})
+        rows = [[own.get(name, 0 * self.slopes) for name in self.named(point)] for own in levers]
+        return np.array(rows).transpose(2, 0, 1)
 
     def _overlap(self, point: Array) -> Overlap:
-        local = [self.phases(point)] + ([self.taus(point)] if len(point) > 2 else [])
+        local = [self.phases(point)] + ([self.taus(point)] if self.scatters(point) else [])
         parts = list(map(Spectra.overlap, self.bands, *map(self.split, local)))
         if len(parts) == 1:
             return parts[0]
@@ -197,7 +210,7 @@ class Likelihood:
 
     def scattered(self, point: Array) -> "Likelihood":
         """The likelihood of phase and DM alone, with the scattering of ``point`` built in."""
-        if len(point) == 2:
+        if not self.scatters(point):
             return self
         taus = self.split(self.taus(point))
         return replace(self, bands=list(map(Spectra.scattered, self.bands, taus)))

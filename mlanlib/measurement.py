@@ -1,6 +1,6 @@
 """What a fit returns."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -108,6 +108,8 @@ class Measurement:
     """Reasons to look at this fit before trusting it."""
     shapes: tuple[float, ...] = ()
     """How much the pulse shows of each change of shape that the template has learnt."""
+    parameters: dict[str, float] = field(default_factory=dict)
+    """The value of each row of ``covariance`` by name, in its order."""
 
     def __repr__(self) -> str:
         return (

@@ -8,9 +8,11 @@ import numpy as np
 from scipy import fft
 
 from ._arrays import Array
-from .dispersion import phasors
+from .dispersion import phasors, scattering_kernel
 
 __all__ = ["Overlap", "Spectra", "harmonics", "top_harmonic_variance"]
+
+_BLOCK = 2**16  # samples transformed at once, so that their harmonics stay in the cache
 
 
 def harmonics(profiles: Array) -> Array:
@@ -79,9 +81,25 @@ class Spectra:
     @classmethod
     def from_profiles(cls, data: Array, model: Array, noise_fraction: float = 0.25) -> "Spectra":
         """Transform ``data`` and the template ``model``, both (nchan, nbin)."""
-        p, t = harmonics(np.ascontiguousarray(data, float)), harmonics(model)
-        top = top_harmonic_variance(p, noise_fraction)
-        return cls(p * t.conj(), np.abs(t) ** 2, total_power(p), top, data.shape[1])
+        conjugate = harmonics(model).conj()
+        return cls.against(data, conjugate, np.abs(conjugate) ** 2, noise_fraction)
+
+    @classmethod
+    def against(
+        cls, data: Array, conjugate: Array, power: Array, noise_fraction: float
+    ) -> "Spectra":
+        """Transform ``data``, given the template's ``conjugate`` harmonics and their ``power``."""
+        (nchan, nbin), cross = data.shape, np.empty_like(conjugate)
+        u, top = np.empty((2, nchan))
+        step = max(8, _BLOCK // nbin)
+        for first in range(0, nchan, step):
+            rows = slice(first, first + step)
+            spectrum = harmonics(np.ascontiguousarray(data[rows], float))
+            u[rows] = total_power(spectrum)
+            top[rows] = top_harmonic_variance(spectrum, noise_fraction)
+            cross[rows] = spectrum[:, : cross.shape[1]]
+        cross *= conjugate
+        return cls(cross, power, u, top, nbin)
 
     @cached_property
     def v(self) -> Array:
@@ -99,8 +117,8 @@ class Spectra:
 
     def scattered(self, taus: Array) -> "Spectra":
         """The same data against the template with ``taus`` (nchan,) turns of scattering."""
-        x, bare = np.outer(taus, self.omega), self._bare
-        cross, power = bare.cross / (1 - 1j * x), bare.power / (1 + x**2)
+        bare, kernel = self._bare, scattering_kernel(taus, len(self.omega))
+        cross, power = bare.cross * kernel.conj(), bare.power * kernel.real  # that is |kernel|^2
         return replace(self, cross=cross, power=power, held=taus)
 
     def overlap(self, phases: Array, taus: Array | None = None) -> Overlap:
@@ -118,13 +136,13 @@ class Spectra:
     @cached_property
     def _unscattered(self) -> "Spectra":
         assert self.held is not None
-        x = np.outer(self.held, self.omega)
-        cross, power = self.cross * (1 - 1j * x), self.power * (1 + x**2)
+        kernel = scattering_kernel(self.held, len(self.omega))
+        cross, power = self.cross / kernel.conj(), self.power / kernel.real
         return replace(self, cross=cross, power=power, held=None)
 
     def _scattered_overlap(self, phases: Array, taus: Array) -> Overlap:
         omega, omega2 = self.omega, self.omega**2
-        kernel = 1 / (1 - 1j * np.outer(taus, omega))
+        kernel = scattering_kernel(taus, len(omega)).conj()
         gain = kernel.real  # equals |kernel|^2
         y1 = self.aligned(phases) * kernel
         y2 = y1 * kernel

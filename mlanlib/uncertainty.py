@@ -78,14 +78,7 @@ def robust_covariance(
     bread, inverse = axes @ hessian_covariance(hessians), hessian_covariance(-information)
     channels = _Groups.of(gradients, information, bread, inverse)
 
-    # The cells: white noise, as far as the timing harmonics do not show another level.
-    shares = channels.shares.sum(axis=1) * white
-    shares /= shares.sum()
-    absorbed = min((shares / dof @ channels.leverages).sum() / len(axes), _ALL)
-    noise = 2 * shares**2 @ (1 / dof) / (1 - absorbed)
-    colour = shares @ (coloured / white) / (1 - absorbed)
-    measured = coloured / (1 - absorbed) * (1 + noise)  # 1 + noise as in Student's t
-    levels = white + _trust(colour - 1, noise) * (measured - white)
+    levels = _noise_levels(channels, white, coloured, dof)
     cells = bread @ np.einsum("c,cij->ij", levels, information) @ bread.T
 
     gains = 1 + channels.excess(cells.diagonal())
@@ -122,6 +115,17 @@ class _Groups(NamedTuple):
         noise = 2 * (shares**2).sum(axis=0) / (1 - (shares * leverages).sum(axis=0))
         # Student's t again, twice over: misfit gathers in fewer groups than noise does.
         return _trust(excess, noise, caution) * excess * (1 + 2 * noise)
+
+
+def _noise_levels(channels: _Groups, white: Array, coloured: Array, dof: Array) -> Array:
+    """Each channel's noise: ``white``, as far as the timing harmonics do not show another."""
+    shares = channels.shares.sum(axis=1) * white
+    shares /= shares.sum()
+    absorbed = min((shares / dof @ channels.leverages).sum() / channels.steps.shape[1], _ALL)
+    noise = 2 * shares**2 @ (1 / dof) / (1 - absorbed)
+    colour = shares @ (coloured / white) / (1 - absorbed)
+    measured = coloured / (1 - absorbed) * (1 + noise)  # 1 + noise as in Student's t
+    return white + _trust(colour - 1, noise) * (measured - white)
 
 
 def _trust(excess: Array | float, noise: Array, caution: float = 1.0) -> Array:

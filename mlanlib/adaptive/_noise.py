@@ -41,6 +41,13 @@ class _Groups(NamedTuple):
     shapes: Array
     """Smooth spectra, level up to a knee and then falling; shape (nshape, ncolumn)."""
 
+    def level(self, powers: Array) -> Array:
+        """Each channel's mean of ``powers`` (nchan, ngroup) over all harmonics; (nchan, 1)."""
+        return (powers @ (self.samples / self.samples.sum()))[:, None]
+
+    def relative(self, powers: Array) -> Array:
+        return powers / self.level(powers)
+
 
 @lru_cache(maxsize=8)
 def _groups(nharm: int, nbin: int) -> _Groups:
@@ -72,7 +79,8 @@ def learn_noise(band: Spectra, phases: Array) -> Array | None:
     powers = np.maximum(noise @ groups.mean / mean_power, _QUIETEST)
     amplitudes = terms.real.sum(axis=1) / band.v
     pulses[:, :-1] = amplitudes[:, None] ** 2 / mean_power * band.power
-    return _fit(powers, pulses, groups)
+    fit = _fit(powers, pulses, groups)
+    return _by_harmonic(fit, powers, pulses, groups) if fit else None
 
 
 def whiten(band: Spectra, variances: Array) -> Spectra:
@@ -89,17 +97,28 @@ def _inverse_power(band: Spectra) -> Array:
     return 1 / (band.power + 1e-60 * band.v[:, None])
 
 
-def _fit(powers: Array, pulses: Array, groups: _Groups) -> Array | None:
-    """`learn_noise`, from the groups' noise ``powers`` and the spectra of the ``pulses``.
+class _Fit(NamedTuple):
+    """A spectrum fitted to the groups' powers."""
+
+    sizes: Array
+    """The coefficients of `_terms`."""
+    levels: Array
+    """Each channel's own factor, shape (nchan, 1)."""
+    variances: Array
+    """Shape (nchan, ngroup)."""
+    clean: Array
+    """Which channels are white, though the rest are not; shape (nchan,)."""
+    strays: Array
+    """Which have a spectrum of their own, shape (nchan,)."""
+
+
+def _fit(powers: Array, pulses: Array, groups: _Groups) -> _Fit | None:
+    """Fit the groups' noise ``powers``, given the spectra of the ``pulses``; None if white.
 
     Each power is a mean square of Gaussian numbers. Least squares, weighted by the last
     pass's variances, climbs to the maximum of their likelihood.
     """
-    samples, shares = groups.samples, groups.samples / groups.samples.sum()
-
-    def relative(ratios: Array) -> Array:
-        return ratios / (ratios @ shares)[:, None]
-
+    samples, relative = groups.samples, groups.relative
     energy = pulses.sum(axis=1, keepdims=True)
     grouped = pulses @ groups.mean, energy, groups.shapes @ groups.mean
     white_misses = _deviance(relative(powers))
@@ -108,7 +127,7 @@ def _fit(powers: Array, pulses: Array, groups: _Groups) -> Array | None:
     variances = np.broadcast_to(start, powers.shape)
     pooled = ~_strays(_deviance(relative(powers / start)), samples)
     for _ in range(_MAX_PASSES):
-        before, levels = variances, (powers / variances @ shares)[:, None]
+        before, levels = variances, groups.level(powers / variances)
         target, counts = powers / levels, pooled[:, None] * samples
         terms = _terms(grouped[0] / levels, grouped[1] / levels, grouped[2])
         sizes = positive_fit(terms, target.ravel(), (counts / before**2).ravel())
@@ -128,7 +147,12 @@ def _fit(powers: Array, pulses: Array, groups: _Groups) -> Array | None:
         if np.mean(np.log(relative(variances / before)) ** 2) < _SETTLED**2:
             break
         pooled = ~(clean | strays)
+    return _Fit(sizes, levels, variances, clean, strays)
 
+
+def _by_harmonic(fit: _Fit, powers: Array, pulses: Array, groups: _Groups) -> Array:
+    """The groups' variances spread over their harmonics, as `learn_noise` returns them."""
+    (sizes, levels, variances, clean, strays), energy = fit, pulses.sum(axis=1, keepdims=True)
     # The spectrum keeps its slope within a group, which is steep at the pulse's edge.
     red, other = np.split(sizes[2:], 2)
     smooth = sizes[0] + red @ groups.shapes + _QUIETEST
@@ -137,7 +161,7 @@ def _fit(powers: Array, pulses: Array, groups: _Groups) -> Array | None:
     padded = np.pad(powers, ((0, 0), (1, 1)))
     own = np.maximum(powers, np.maximum(padded[:, :-2], padded[:, 2:]))
     variances[clean], smooth[clean], variances[strays] = 1, 1, own[strays]
-    return smooth * (relative(variances) / (smooth @ groups.mean))[:, groups.of_column]
+    return smooth * (groups.relative(variances) / (smooth @ groups.mean))[:, groups.of_column]
 
 
 def _lines(ratios: Array, counts: Array) -> Array:

@@ -18,13 +18,15 @@ from ..likelihood import Likelihood
 from ..measurement import Measurement
 from ..template import Templates
 from ._adapt import adapt, settle
+from ._channels import fit_channels as fit_channels
 from ._doubts import Evidence, doubts
-from ._errors import Peak
+from ._doubts import advice_taken as advice_taken
 from ._maximise import dm_range_for, maximise, refine
 from ._options import FitOptions
+from ._peak import examine
 from ._prepare import Band, Portraits, join, known_scattering, prepare
 from ._refits import disagreement, without_nonwhite
-from ._result import describe
+from ._result import SCATTERING_SIGMAS, describe
 
 __all__ = ["make_likelihood", "measure"]
 
@@ -118,7 +120,7 @@ def make_likelihood(
     likelihood = join(bands, options)
     if method == "adaptive":
         alone = replace(options, fix_dm=np.ptp(likelihood.slopes) == 0)
-        likelihood = _detect(bands, likelihood, alone).likelihood
+        likelihood = _detect(bands, likelihood, alone).peak.likelihood
     if ref_freq is None:
         return likelihood
     return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
@@ -160,27 +162,25 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
     """Search, maximise, find the errors, raise doubts, and describe the result."""
     found = _detect(bands, join(bands, options), options)
     notes = []
-    if options.fit_scattering and not options.fix_scat_index and found.peak.scattered:
+    if not options.fix_scat_index and found.peak.sigmas("scat_time") > SCATTERING_SIGMAS:
         if wider := _with_index(found, options):
             found = wider
         else:
-            index = found.likelihood.scat_index
+            index = found.peak.likelihood.scat_index
             held = f"the data do not fix the scattering index; held at {index:g}"
             notes.append(Doubt("scat_index", held))
-    return describe(bands, found.likelihood, found.peak, options, doubts(found, options) + notes)
+    return describe(found.peak, options, doubts(found, options) + notes)
 
 
 def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:
     """Find the highest maximum and its errors, or raise `NoDetectionError`."""
     dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
-    search = partial(
-        maximise, dm=dm, dm_range=dm_range, fit_scattering=bool(options.fit_scattering)
-    )
+    search = partial(maximise, dm=dm, dm_range=dm_range, names=options.parameters)
     if options.method == "adaptive":
         likelihood, maxima = adapt(likelihood, search)
     else:
         maxima = search(likelihood)
-    peak = Peak(bands, likelihood, maxima.found[0], options.fix_dm) if maxima.found else None
+    peak = examine(bands, likelihood, maxima.found[0], maxima.free) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
         if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):
             raise NoDetectionError(f"no detection: {cause}")
@@ -190,17 +190,18 @@ def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> E
             f"needed {options.min_significance:g}); if there is a pulse, check the DM and the "
             "template, or widen --dm-range (dm_range)"
         )
-    return Evidence(bands, likelihood, maxima, peak, dm_range)
+    return Evidence(bands, maxima, peak, dm_range)
 
 
 def _with_index(found: Evidence, options: FitOptions) -> Evidence | None:
     """The fit with the scattering index free as well, if the data fix it."""
-    likelihood, peak = found.likelihood, found.peak
-    start, free = np.append(peak.top.params, likelihood.scat_index), [*peak.free, 3]
+    likelihood, peak = found.peak.likelihood, found.peak
+    place = likelihood.parameters.index("scat_index")
+    start, free = np.append(peak.top.params, likelihood.scat_index), [*peak.free, place]
     top = refine(likelihood, start, free)
     if top and options.method == "adaptive":  # the held index's misfit was learnt as noise
         likelihood, top = settle(likelihood, top.params, free) or (likelihood, top)
-    wider = Peak(found.bands, likelihood, top, options.fix_dm) if top else None
-    if wider is None or wider.hessian[3, 3] >= _LOOSEST_INDEX**2:
+    wider = examine(found.bands, likelihood, top, free) if top else None
+    if wider is None or wider.hessian[place, place] >= _LOOSEST_INDEX**2:
         return None
-    return replace(found, likelihood=likelihood, peak=wider)
+    return replace(found, peak=wider)

@@ -5,23 +5,24 @@ amplitudes positive, and a faint channel stays at the peak nearest the pulse. An
 held at the wideband fit's.
 """
 
+import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from scipy import fft
 
 from .._arrays import Array
 from ..adaptive import learn
 from ..likelihood import channel_terms, unexplained
 from ..measurement import BandFit, Measurement
 from ..spectra import Spectra
+from ._covariance import slope_variances
 from ._options import FitOptions
+from ._peak import band_fit
 from ._prepare import join, prepare
 
-_LONGEST_STEP = 0.3  # radians of the template's typical harmonic; a longer one could skip a peak
-_TOLERANCE = 1e-7  # in the same units
-_MAX_STEPS = 100
-_POOLED_DOF = 8  # harmonics' worth of trust in the band's colour of noise, beside a channel's own
+_OVERSAMPLING = 8  # trial phases for each harmonic; few harmonics get more, for shallow peaks
 
 
 class Channels(NamedTuple):
@@ -54,17 +55,15 @@ def _fit_band(start: BandFit, options: FitOptions) -> Channels:
     curvature = np.where(good, curvature, 1)
     # Eqs. C1 to C4, for one channel.
     hessian = 1 / (2 * _weights(spectra, w**2 / v, options.method) * np.abs(w) / v * curvature)
-    robust = np.maximum(_gradient_variance(spectra, phases, good) / curvature**2, hessian)
+    robust = np.maximum(slope_variances(spectra, phases, good) / curvature**2, hessian)
 
     amplitudes = plain.w(phases) / plain.v  # eq. B1
     q = amplitudes**2 * plain.v
     noise = (_weights(plain, q, options.method) * plain.nbin) ** -0.5
     standard, used = _weights(plain, q, "standard"), start.used.copy()
     used[used] = good
-    columns = np.full((4, len(used)), np.nan)
-    columns[:, used] = np.array([amplitudes, noise, phases, taus])[:, good]
     return Channels(
-        BandFit(start.portrait, start.template, used, *columns),
+        band_fit(start, used, np.array([amplitudes, noise, phases, taus])[:, good]),
         np.sqrt(robust if options.errors == "robust" else hessian)[good],
         np.sqrt(2 * standard * q)[good],
         (2 * standard * unexplained(plain.u, q) / (plain.nbin - 2))[good],
@@ -78,32 +77,22 @@ def _weights(spectra: Spectra, q: Array, method: str) -> Array:
 
 
 def _climb(spectra: Spectra, phases: Array) -> Array:
-    """Newton's method in all channels at once, with short steps wherever W is not yet a cap."""
-    radian = np.sqrt(spectra.v / (spectra.power @ spectra.omega**2))
-    longest, last = _LONGEST_STEP * radian, np.zeros(len(phases))
-    for _ in range(_MAX_STEPS):
-        _, dw, d2w, *_ = spectra.overlap(phases)
-        slope, curvature = dw[:, 0], -d2w[:, 0, 0]
-        longest = np.where(slope * last < 0, np.minimum(longest, np.abs(last) / 2), longest)
-        last = slope / np.maximum(curvature, np.abs(slope) / longest + 1e-300)
-        phases = phases + last
-        if np.all(np.abs(last) < _TOLERANCE * radian):
-            break
-    return phases
+    """The first peak of W that each channel reaches by going uphill from ``phases``."""
+    from scipy.optimize import newton  # slow to import
 
-
-def _gradient_variance(spectra: Spectra, phases: Array, good: Array) -> Array:
-    """The variance of dW/dphase, from the residuals in the harmonics that carry the timing.
-
-    A channel has few of those, so it borrows from the others how far they exceed white noise.
-    """
-    terms, omega2 = spectra.aligned(phases), spectra.omega**2
-    shares = spectra.power * omega2
-    metric = shares.sum(axis=1)
-    leverage = np.minimum(np.sum(shares**2, axis=1) / metric**2, 0.9)
-    q = terms.real.sum(axis=1) ** 2 / spectra.v
-    white = metric * unexplained(spectra.u, q) / (spectra.nbin - 3)
-    colour = np.square(terms.imag) @ omega2 / (1 - leverage) / white
-    dof = 1 / leverage - 1
-    pooled = np.average(colour[good], weights=dof[good]) if good.any() else 1.0
-    return white * (dof * colour + _POOLED_DOF * pooled) / (dof + _POOLED_DOF)
+    size = fft.next_fast_len(_OVERSAMPLING * max(len(spectra.omega), 256), real=True)
+    terms = np.insert(1j * spectra.omega * spectra.aligned(phases), 0, 0, axis=1)
+    rising = fft.irfft(terms, size) > 0  # whether W rises, at each step around the turn
+    later, earlier = np.argmin(rising, axis=1) - 0.5, -np.argmax(rising[:, ::-1], axis=1) - 0.5
+    start = phases + np.where(rising[:, 0], later, earlier) / size
+    with warnings.catch_warnings(action="ignore"):  # a flat peak may not converge: see the clip
+        found = newton(
+            lambda x: spectra.overlap(np.atleast_1d(x)).dw[:, 0],
+            start,
+            lambda x: spectra.overlap(np.atleast_1d(x)).d2w[:, 0, 0],
+            maxiter=8,
+            tol=1e-10,
+            full_output=True,
+            disp=False,
+        )[0]
+    return np.clip(found, start - 0.5 / size, start + 0.5 / size)

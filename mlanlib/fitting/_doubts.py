@@ -10,15 +10,15 @@ from .._arrays import Array
 from ..diagnostics import unevenness
 from ..dispersion import wrap
 from ..doubts import Doubt
-from ..likelihood import Likelihood
+from ..likelihood import DM, PHASE, unexplained
 from ..measurement import BandFit
 from ..portrait import AveragedPortrait
 from ..template import ArrayTemplate, SplineTemplate
-from ._errors import Peak
 from ._maximise import Maxima
 from ._options import FitOptions
+from ._peak import Peak
 from ._prepare import Band
-from ._result import band_fits
+from ._result import SCATTERING_SIGMAS
 from ._search import holds_pulse
 
 
@@ -27,7 +27,6 @@ class Evidence:
     """All that a check may look at."""
 
     bands: list[Band]
-    likelihood: Likelihood
     maxima: Maxima
     peak: Peak
     dm_range: float
@@ -56,29 +55,17 @@ def advice_taken(bands: Sequence[Band | BandFit], options: FitOptions) -> frozen
     return frozenset(name for name, taken in steps.items() if taken)
 
 
-_FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
 _SAFE = 20  # a significance that interference too weak to show in the residuals cannot fake
 
 
 def _undispersed(fit: Evidence) -> str | None:
-    """Whether the fit has followed interference, is outshone by it, or was moved by it."""
     peak, own = fit.peak, fit.bands[0].portrait.dm
-    if abs(own) < _interference.LEAST_DM:
-        return None
-    dm, error = peak.top.params[1], peak.hessian[1, 1] ** 0.5
-    near = _interference.NEAR_ZERO * abs(own)
-    astray = abs(dm - own) > max(_FAR * error, near)
-    if astray and abs(dm) < near:
-        return _interference.doubt(own).finding
-    doubtful = astray or peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
-    for band, left in zip(fit.bands, peak.residuals, strict=True):
-        present = _interference.lines_up_at_zero(
-            left.residuals, left.slopes, dm * left.slopes, own
-        )
-        if present and (_shape(fit) or _leftover(fit) or left.moved_by_shared(dm) > 1):
+    dm, error = peak.values["dm"], peak.hessian[DM, DM] ** 0.5
+    weak = peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
+    misfit = bool(_shape(fit) or _leftover(fit))
+    for band, lined in zip(peak.fits, peak.lined_up, strict=True):
+        if _interference.spoils(band, lined, dm, error, weak, misfit):
             return _interference.doubt(own).finding
-        if (present or doubtful) and (found := _interference.undispersed(band.portrait)):
-            return found.finding
     return None
 
 
@@ -86,7 +73,7 @@ _EDGE = 0.98  # of the range searched; a peak beyond it may be the flank of one 
 
 
 def _dm_edge(fit: Evidence) -> str | None:
-    start, dm = fit.bands[0].portrait.dm, fit.peak.top.params[1]
+    start, dm = fit.bands[0].portrait.dm, fit.peak.values["dm"]
     if not fit.dm_range or abs(dm - start) <= _EDGE * fit.dm_range:
         return None
     searched = f"{start:.6g} +- {fit.dm_range:.3g}"
@@ -98,7 +85,7 @@ def _inverted(fit: Evidence) -> str | None:
 
 
 def _leftover(fit: Evidence) -> str | None:
-    if fit.maxima.incomplete and holds_pulse(fit.likelihood.plain, fit.peak.plain):
+    if fit.maxima.incomplete and holds_pulse(fit.peak.likelihood.plain, fit.peak.plain):
         return "much pulse-like power is left over"
     return None
 
@@ -113,7 +100,7 @@ def _misfit(fit: Evidence) -> str | None:
     A high chi-square alone may be coloured noise. A misfit gathers in a few phases or in a few
     harmonics, and that shows even in one channel.
     """
-    plain, top = fit.likelihood.plain, fit.peak.plain
+    plain, top = fit.peak.likelihood.plain, fit.peak.plain
     high = fit.peak.left > _BAD_GOF * plain.top_variance * (plain.nbin // 2)
     shares = top.weights * top.explained / (top.weights @ top.explained)
 
@@ -122,7 +109,7 @@ def _misfit(fit: Evidence) -> str | None:
 
     if not most(high):
         return None
-    uneven = [unevenness(band.residuals[band.used]) for band in band_fits(fit.bands, plain, top)]
+    uneven = [unevenness(band.residuals[band.used]) for band in fit.peak.fits]
     if not most(high & (np.concatenate(uneven) > _UNEVEN)):
         return None
     return "the residuals are far larger than noise, and are not like it"
@@ -136,13 +123,13 @@ def _ambiguous(fit: Evidence) -> str | None:
         return None
     peak, (best, rival) = fit.peak, fit.maxima.found[:2]
     # Where the Hessian understates the variance, the likelihood overstates the odds.
-    drop = (best.value - rival.value) * peak.hessian[0, 0] / peak.robust[0, 0]
+    drop = (best.value - rival.value) * peak.hessian[PHASE, PHASE] / peak.robust[PHASE, PHASE]
     if drop >= np.log(_RIVAL_ODDS):
         return None
     step = rival.params - best.params
     return (
-        f"a second maximum of comparable height lies {wrap(step[0]):+.3f} turns and "
-        f"{step[1]:+.3g} pc/cm^3 away, so Gaussian errors do not describe this fit"
+        f"a second maximum of comparable height lies {wrap(step[PHASE]):+.3f} turns and "
+        f"{step[DM]:+.3g} pc/cm^3 away, so Gaussian errors do not describe this fit"
     )
 
 
@@ -154,14 +141,17 @@ _SUSPECT = 0.1  # the share above which it is worth walking down the peak to loo
 def _faint(fit: Evidence) -> str | None:
     """Whether noise, and not the pulse, shapes the peak in DM (or in a lone phase)."""
     peak, top = fit.peak, fit.peak.top
-    axis = peak.hessian[1 if 1 in peak.free else 0]
-    levers = (axis[0] + axis[1] * fit.likelihood.slopes) ** 2
+    axis = peak.hessian[DM if DM in peak.free else PHASE]
+    levers = (axis[PHASE] + axis[DM] * fit.peak.likelihood.slopes) ** 2
     # A channel's curvature is 2 a W'' / sigma^2, and W'' has variance sigma^2 / 2 times this.
-    spread = np.concatenate([band.power @ band.omega**4 for band in peak.spectra])
+    bands = peak.likelihood.scattered(top.params).bands
+    spread = np.concatenate([band.power @ band.omega**4 for band in bands])
     variance = (2 * top.weights * top.amplitudes**2 * spread) @ levers**2
-    roughness = variance**0.5 / abs(top.hessians[:, 0, 0] @ levers)
+    roughness = variance**0.5 / abs(top.hessians[:, PHASE, PHASE] @ levers)
     # Beside one bright channel, the best of many noise peaks can pass for a sharp maximum.
-    unsupported = peak.signals @ levers < _SUPPORT * np.sqrt(2 * levers @ levers)
+    noise = unexplained(peak.likelihood.u, top.explained) / (peak.likelihood.nbin // 2 - 1)
+    signals = 2 * top.explained / noise - 1  # squared S/N beyond that of noise
+    unsupported = signals @ levers < _SUPPORT * np.sqrt(2 * levers @ levers)
     if unsupported or roughness > _ROUGH or (roughness > _SUSPECT and _has_shoulder(fit)):
         return (
             "the channels are so faint, or the template so noisy, that Gaussian errors do not "
@@ -178,12 +168,12 @@ _LEAST_FALLS = {-6: 5.0, -3: 1.8, 3: 1.8, 6: 5.0}
 def _has_shoulder(fit: Evidence) -> bool:
     """Whether, a few robust errors away in DM, it has fallen far less than a Gaussian would."""
     peak, top = fit.peak, fit.peak.top
-    if 1 not in peak.free:
+    if DM not in peak.free:
         return False
-    inflation = peak.robust[1, 1] / peak.hessian[1, 1]
-    step = peak.hessian[1] / peak.hessian[1, 1] * peak.robust[1, 1] ** 0.5
+    inflation = peak.robust[DM, DM] / peak.hessian[DM, DM]
+    step = peak.hessian[DM] / peak.hessian[DM, DM] * peak.robust[DM, DM] ** 0.5
     return any(
-        top.value - fit.likelihood.value(top.params + n * step) < least * inflation
+        top.value - fit.peak.likelihood.value(top.params + n * step) < least * inflation
         for n, least in _LEAST_FALLS.items()
     )
 
@@ -205,7 +195,7 @@ _NO_NOISE = 1e-9  # of a channel's power; even 16-bit rounding leaves more than 
 
 
 def _noiseless(fit: Evidence) -> str | None:
-    if 2 * np.count_nonzero(fit.peak.left < _NO_NOISE * fit.likelihood.u) > len(fit.peak.left):
+    if np.mean(fit.peak.left < _NO_NOISE * fit.peak.likelihood.u) > 0.5:
         return "the data equal the template and hold no noise: the errors mean nothing"
     return None
 
@@ -215,9 +205,9 @@ _SWEEP_SIGMAS = 2  # errors of phase; a scintle can sit anywhere on the sweep le
 
 def _averaged(fit: Evidence) -> str | None:
     top = fit.peak.top
-    error = (-top.hessians[:, 0, 0].sum()) ** -0.5
+    error = (-top.hessians[:, PHASE, PHASE].sum()) ** -0.5
     portraits = [b.portrait for b in fit.bands if isinstance(b.portrait, AveragedPortrait)]
-    sweeps = [abs(top.params[1] - p.averaged_dm) * p.spread for p in portraits]
+    sweeps = [abs(top.params[DM] - p.averaged_dm) * p.spread for p in portraits]
     if max(sweeps, default=0) > _SWEEP_SIGMAS * error:
         return "the channels were averaged at a DM too far off"
     return None
@@ -227,14 +217,13 @@ def _scat_unknown(fit: Evidence) -> str | None:
     """Scattering twice is not scattering by the sum, and templates made from data hold some."""
     templates = [band.template for band in fit.bands if band.template.scattering is None]
     from_data = any(isinstance(t, ArrayTemplate | SplineTemplate) for t in templates)
-    if len(fit.peak.top.params) > 2 and from_data and _shape(fit):
+    if "scat_time" in fit.peak.values and from_data and _shape(fit):
         return "scattering fits poorly, and the template does not know how much it holds"
     return None
 
 
 def _scat_negative(fit: Evidence) -> str | None:
-    params = fit.peak.top.params
-    if len(params) > 2 and fit.peak.negative:
+    if fit.peak.sigmas("scat_time") < -SCATTERING_SIGMAS:
         return "the scattering time is clearly negative, so the template holds more than the data"
     return None
 

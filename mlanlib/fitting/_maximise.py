@@ -7,7 +7,7 @@ import numpy as np
 from .._arrays import Array
 from ..dispersion import wrap
 from ..errors import MlanError
-from ..likelihood import Evaluation, Likelihood
+from ..likelihood import DM, PHASE, Evaluation, Likelihood
 from ..uncertainty import common_axes, positive_inverse
 from ._options import FitOptions
 from ._search import Grid, misses_pulse, search, useful_harmonics
@@ -36,18 +36,22 @@ class Maxima(NamedTuple):
     """Which parameters were fitted."""
 
 
-def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering: bool) -> Maxima:
-    """Maxima with positive amplitudes. A ``dm_range`` of zero holds the DM at ``dm``."""
-    free = [0] + [1] * bool(dm_range) + [2] * fit_scattering
-    nharm = useful_harmonics(likelihood)
-    trials: list[list[float]] = [[]]
-    if fit_scattering:
-        trials = [[tau] for tau in _scattering_trials(likelihood, nharm)]
+def maximise(likelihood: Likelihood, dm: float, dm_range: float, names: tuple[str, ...]) -> Maxima:
+    """Maxima with positive amplitudes, in the parameters ``names``.
 
-    def scan(width: float, harmonics: int) -> tuple[Grid, list[float]]:
-        views = (likelihood.scattered(np.array([0, dm, *tau])) for tau in trials)
+    A ``dm_range`` of zero holds the DM at ``dm``. A parameter with no search starts at zero.
+    """
+    free = [place for place in range(len(names)) if place != DM or dm_range]
+    nharm = useful_harmonics(likelihood)
+    times = _scattering_trials(likelihood, nharm) if "scat_time" in names else np.zeros(1)
+
+    def point(**values: float) -> Array:
+        return np.array([values.get(name, 0.0) for name in names])
+
+    def scan(width: float, harmonics: int) -> tuple[Grid, float]:
+        views = (likelihood.scattered(point(dm=dm, scat_time=time)) for time in times)
         grids = [search(view, dm, width, harmonics) for view in views]
-        return max(zip(grids, trials, strict=True), key=lambda pair: pair[0].score)
+        return max(zip(grids, times, strict=True), key=lambda pair: pair[0].score)
 
     found: list[Evaluation] = []
     starts: list[Array] = []
@@ -55,16 +59,16 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, fit_scattering:
         width = factor * dm_range
         if factor > 1 and width * np.ptp(likelihood.slopes) > MAX_SWEEP:
             break
-        grid, tau = scan(width, min(nharm, _COARSE))
+        grid, time = scan(width, min(nharm, _COARSE))
         if grid.weak and nharm > _COARSE and factor == 1:
-            grid, tau = scan(width, min(nharm, _FINE))
-        for peak in grid.peaks:
-            starts.append(np.array([*peak, *tau]))
+            grid, time = scan(width, min(nharm, _FINE))
+        for phase, peak_dm in grid.peaks:
+            starts.append(point(phase=phase, dm=peak_dm, scat_time=time))
             top = _climb(likelihood, starts[-1], free, grid.nharm, nharm)
             if top and is_new(likelihood, top.params, found, SAME / nharm):
                 found.append(top)
         found.sort(key=lambda top: -top.value)
-        outside = not found or abs(found[0].params[1] - dm) > width
+        outside = not found or abs(found[0].params[DM] - dm) > width
         incomplete = misses_pulse(likelihood, found[0] if found else None)
         if not dm_range or not (incomplete or (outside and not grid.weak)):
             break
@@ -76,7 +80,7 @@ def _scattering_trials(likelihood: Likelihood, nharm: int) -> Array:
     turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
     # At one frequency, a very short time is a pure delay: a climb from zero has no direction.
     trials = np.append([0] if np.ptp(likelihood.freqs) else [], turns) * likelihood.periods[0]
-    per_second = likelihood.split(likelihood.taus(np.array([0, 0, 1.0])))
+    per_second = likelihood.split(likelihood.tau_scale())
     pairs = zip(likelihood.bands, per_second, strict=True)
     return np.append(trials, [np.median(b.held / x) for b, x in pairs if b.held is not None])
 
@@ -86,10 +90,10 @@ def _climb(
 ) -> Evaluation | None:
     # A narrow pulse's peak is narrower than the grid, so add harmonics by stages.
     while 2.5 * nharm < needed:
-        stage = refine(likelihood.lowest(nharm), start, [i for i in free if i < 2], 0.3)
+        stage = refine(likelihood.lowest(nharm), start, [i for i in free if i in (PHASE, DM)], 0.3)
         start, nharm = stage.params if stage else start, 3 * nharm
     top = refine(likelihood, start, free)
-    if top and 2 in free and (mirror := _mirrored(likelihood, top, free)):
+    if top and likelihood.scatters(start) and (mirror := _mirrored(likelihood, top, free)):
         top = mirror if mirror.value > top.value - _UNPHYSICAL else top
     return top if top and is_upright(top) else None
 
@@ -101,10 +105,12 @@ def _mirrored(likelihood: Likelihood, top: Evaluation, free: list[int]) -> Evalu
     sign. So a climb from zero can set off the wrong way.
     """
     covariance = positive_inverse(-top.hessians.sum(axis=0)[np.ix_(free, free)])
-    if covariance is None or top.params[2] > -_NEGATIVE * covariance[-1, -1] ** 0.5:
+    place = likelihood.parameters.index("scat_time")
+    time, row = top.params[place], free.index(place)
+    if covariance is None or time > -_NEGATIVE * covariance[row, row] ** 0.5:
         return None
     start = top.params.copy()
-    start[free] -= 2 * start[2] * covariance[-1] / covariance[-1, -1]
+    start[free] -= 2 * time * covariance[row] / covariance[row, row]
     return refine(likelihood, start, free)
 
 
@@ -140,8 +146,7 @@ def refine(
         # No step may change the model by more than about half its own size.
         change = step[free] @ information @ step[free] / (here.weights @ here.explained)
         step /= max(1.0, change) ** 0.5
-        if len(step) == 4:
-            step /= max(1.0, abs(step[3]))
+        step /= max(1.0, abs(likelihood.named(step).get("scat_index", 0.0)))
         for shrink in 0.4 ** np.arange(10):
             there = likelihood.evaluate(here.params + shrink * step)
             if there.value > here.value:
@@ -168,7 +173,7 @@ def _uphill(curvature: Array, information: Array) -> Array | None:
 def is_new(likelihood: Likelihood, point: Array, found: list[Evaluation], turns: float) -> bool:
     """Whether ``point`` puts some channel's pulse ``turns`` or more from each of ``found``."""
     steps = (point - top.params for top in found)
-    return all(np.abs(wrap(s[0]) + s[1] * likelihood.slopes).max() >= turns for s in steps)
+    return all(np.abs(wrap(s[PHASE]) + s[DM] * likelihood.slopes).max() >= turns for s in steps)
 
 
 def dm_range_for(likelihood: Likelihood, options: FitOptions) -> float:

@@ -47,6 +47,11 @@ class FitOptions:
             min_significance=as_number(self.min_significance, "min_significance"),
         )
 
+    @property
+    def parameters(self) -> tuple[str, ...]:
+        """Those that the search and the first fit work with. A held DM is still among them."""
+        return ("phase", "dm") + ("scat_time",) * bool(self.fit_scattering)
+
     def following(self, known: TemplateScattering | None) -> "FitOptions":
         """These options, with what they leave open about scattering taken from a template."""
         if known is None:

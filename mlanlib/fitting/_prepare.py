@@ -1,24 +1,22 @@
 """Step 1: from portraits and templates to a likelihood over their usable channels."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from .._arrays import Array
 from ..dispersion import channel_phases
 from ..doubts import Doubt
 from ..errors import MlanError
-from ..likelihood import Likelihood
+from ..likelihood import PARAMETERS, Likelihood
 from ..portrait import Portrait
-from ..spectra import Spectra, top_harmonic_variance, total_power
+from ..spectra import Spectra
 from ..template import Template, Templates, TemplateScattering
 from ._options import FitOptions
 
 Portraits = Portrait | Sequence[Portrait]
-
-_BLOCK = 2**16  # samples transformed at once, so that their harmonics stay in the cache
 
 
 class Band(NamedTuple):
@@ -61,35 +59,28 @@ def join(bands: list[Band], options: FitOptions) -> Likelihood:
     spectra = [band.spectra for band in bands]
     index = -4.0 if options.scat_index is None else options.scat_index
     method = "mlan" if options.method == "adaptive" else options.method  # where it starts
-    return Likelihood(spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method, index)
+    names = tuple(dict.fromkeys(options.parameters + PARAMETERS))  # those fitted come first
+    return Likelihood(
+        spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method, index, names
+    )
 
 
 def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:
     conjugate, power, live, covered = template.prepared(
         portrait.freqs, portrait.nbin, portrait.period
     )
-    cross = np.empty_like(conjugate)
-    u, top, baseline = np.empty((3, portrait.nchan))
-    step = max(8, _BLOCK // portrait.nbin)
     with np.errstate(invalid="ignore", over="ignore"):
-        for first in range(0, portrait.nchan, step):
-            rows = slice(first, first + step)
-            spectrum = fft.rfft(portrait.data[rows])
-            baseline[rows] = spectrum[:, 0].real
-            u[rows] = total_power(spectrum[:, 1:])
-            top[rows] = top_harmonic_variance(spectrum[:, 1:], options.noise_fraction)
-            cross[rows] = spectrum[:, 1 : cross.shape[1] + 1]
-        cross *= conjugate
+        s = Spectra.against(portrait.data, conjugate, power, options.noise_fraction)
         # A constant channel has only the rounding error of its baseline in its harmonics.
-        alive = np.isfinite(u) & (u > 1e-27 * baseline**2) & (np.asarray(portrait.weights) > 0)
-
+        varies = np.isfinite(s.u) & (s.u > 1e-27 * (portrait.nbin * portrait.data[:, 0]) ** 2)
+    alive = varies & (np.asarray(portrait.weights) > 0)
     used = alive & live
     notes = _coverage(portrait.freqs, template, alive, covered, used)
     if not used.all():
-        cross, power = np.asfortranarray(cross[used]), np.asfortranarray(power[used])
+        cross, power = np.asfortranarray(s.cross[used]), np.asfortranarray(power[used])
+        s = Spectra(cross, power, s.u[used], s.top_variance[used], s.nbin)
     held = template.taus(portrait.freqs[used], portrait.period) if template.scattering else None
-    spectra = Spectra(cross, power, u[used], top[used], portrait.nbin, held)
-    return Band(portrait, template, used, spectra, notes)
+    return Band(portrait, template, used, replace(s, held=held), notes)
 
 
 def _coverage(

@@ -7,21 +7,21 @@ from .. import uncertainty
 from .._arrays import Array, frozen
 from ..dispersion import channel_phases, wrap
 from ..doubts import Doubt
-from ..likelihood import Evaluation, Likelihood, channel_terms
-from ..measurement import BandFit, Measurement, Scattering
-from ._errors import Peak
+from ..likelihood import DM, PHASE, channel_terms
+from ..measurement import Measurement, Scattering
 from ._options import FitOptions
-from ._prepare import Band
+from ._peak import Peak
 from ._shape_amplitudes import shape_amplitudes
 
+SCATTERING_SIGMAS = 3  # a time closer to zero than this is reported as an upper limit
 
-def describe(
-    bands: list[Band], likelihood: Likelihood, peak: Peak, options: FitOptions, notes: list[Doubt]
-) -> Measurement:
-    top, period, pivot = peak.top, bands[0].portrait.period, likelihood.ref_freq
+
+def describe(peak: Peak, options: FitOptions, notes: list[Doubt]) -> Measurement:
+    likelihood, top, values = peak.likelihood, peak.top, peak.values
+    period, pivot = peak.fits[0].portrait.period, likelihood.ref_freq
     covariance = peak.robust if options.errors == "robust" else peak.hessian
     # The frequency that the phase alone is most sensitive to: eq. C6.
-    curvatures = top.hessians[:, 0, 0] if len(peak.free) == 2 else top.information[:, 0, 0]
+    curvatures = (top.hessians if peak.free == [PHASE, DM] else top.information)[:, PHASE, PHASE]
     x = curvatures @ likelihood.freqs**-2.0 / curvatures.sum()
     natural = float(x**-0.5) if x > 0 else pivot
     ref_freq = options.ref_freq
@@ -30,22 +30,23 @@ def describe(
         if ref_freq is None:
             notes.append(Doubt("covariance", "no frequency makes phase and DM independent"))
     ref_freq = ref_freq or natural
+    phase = float(wrap(channel_phases(values["phase"], values["dm"], ref_freq, period, pivot)))
 
     covariance = uncertainty.move_covariance(covariance, period, pivot, ref_freq)
     hessian, robust = (
         uncertainty.move_covariance(c, period, pivot, natural).diagonal()[: 2 - options.fix_dm]
         for c in (peak.hessian, peak.robust)
     )
-    scattering = None
+    scattering, reported = None, {"phase": phase}
     if options.fit_scattering:
-        scattering, covariance = _scattering(likelihood, peak, covariance, options)
+        scattering, covariance = _scattering(peak, covariance, options)
+        reported["scat_time"] = scattering.time
 
     plain, explained, nbin = likelihood.plain, peak.plain.explained, likelihood.nbin
     _, weights, _ = channel_terms("standard", explained, plain.u, nbin, plain.top_variance)
-    fits = band_fits(bands, plain, peak.plain)
     return Measurement(
-        phase=float(wrap(channel_phases(top.params[0], top.params[1], ref_freq, period, pivot))),
-        dm=float(top.params[1]),
+        phase=phase,
+        dm=values["dm"],
         ref_freq=ref_freq,
         period=period,
         covariance=frozen(covariance),
@@ -56,44 +57,33 @@ def describe(
         log_likelihood=top.value,
         method=options.method,
         errors=options.errors,
-        bands=fits,
-        shapes=shape_amplitudes(fits),
+        bands=peak.fits,
+        shapes=shape_amplitudes(peak.fits),
         scattering=scattering,
         warnings=tuple(notes),
+        parameters=values | reported,
     )
 
 
-def _scattering(
-    likelihood: Likelihood, peak: Peak, covariance: Array, options: FitOptions
-) -> tuple[Scattering, Array]:
+def _scattering(peak: Peak, covariance: Array, options: FitOptions) -> tuple[Scattering, Array]:
     """The scattering result and the covariance, both at the scattering reference."""
-    time, index = [*peak.top.params[2:], likelihood.scat_index][:2]
-    fitted, pivot = len(covariance) == 4, likelihood.scat_ref_freq
+    likelihood, fitted = peak.likelihood, "scat_index" in peak.values
+    time, index = peak.values["scat_time"], peak.values.get("scat_index", likelihood.scat_index)
+    t, i = map(likelihood.parameters.index, ("scat_time", "scat_index"))
+    pivot = likelihood.scat_ref_freq
     ref_freq = options.scat_ref_freq or pivot
     if fitted and not options.scat_ref_freq:  # where time and index are uncorrelated
-        ref_freq *= np.exp(np.clip(-covariance[2, 3] / covariance[3, 3] / time, -2, 2))
+        ref_freq *= np.exp(np.clip(-covariance[t, i] / covariance[i, i] / time, -2, 2))
     jacobian = np.eye(len(covariance))
-    jacobian[2, 2] = (ref_freq / pivot) ** index
-    time *= jacobian[2, 2]
-    jacobian[2, 3:] = time * np.log(ref_freq / pivot)
+    jacobian[t, t] = (ref_freq / pivot) ** index
+    time *= jacobian[t, t]
+    if fitted:
+        jacobian[t, i] = time * np.log(ref_freq / pivot)
     covariance = jacobian @ covariance @ jacobian.T
-    error, limit = float(covariance[2, 2] ** 0.5), None
-    if not (fitted or peak.scattered or peak.negative):  # a Gaussian cut off at zero
+    error, limit = float(covariance[t, t] ** 0.5), None
+    if not fitted and abs(peak.sigmas("scat_time")) <= SCATTERING_SIGMAS:
         tail = special.ndtri_exp(np.log(0.05) + special.log_ndtr(time / error))
-        limit = float(time - error * tail)
-    index_err = float(covariance[3, 3] ** 0.5) if fitted else None
+        limit = float(time - error * tail)  # of a Gaussian that is cut off at zero
+    index_err = float(covariance[i, i] ** 0.5) if fitted else None
     result = Scattering(float(time), error, float(ref_freq), float(index), index_err, limit)
     return result, covariance
-
-
-def band_fits(bands: list[Band], likelihood: Likelihood, top: Evaluation) -> tuple[BandFit, ...]:
-    phases = wrap(likelihood.phases(top.params))
-    taus = likelihood.taus(top.params) if len(top.params) > 2 else np.zeros_like(phases)
-    noise = (top.weights * likelihood.nbin) ** -0.5
-    table = np.array([top.amplitudes, noise, phases, taus]).T
-    fits = []
-    for band, rows in zip(bands, likelihood.split(table), strict=True):
-        columns = np.full((4, len(band.used)), np.nan)
-        columns[:, band.used] = rows.T
-        fits.append(BandFit(band.portrait, band.template, frozen(band.used), *frozen(columns)))
-    return tuple(fits)

@@ -92,19 +92,26 @@ def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
     Power in the template's harmonics does not depend on phase, so it shows a pulse at any DM.
     It shows coloured noise too, so a bright fit is doubted only if `holds_pulse` agrees.
     """
-    present = variance = claimed = 0.0
-    for band in likelihood.scattered(top.params).bands if top else likelihood.bands:
-        breadth = band.v**2 / band.power_squared  # in harmonics
-        present += 2 * breadth @ (band.cross_power / band.v / band.u * (band.nbin // 2) - 1)
-        variance += 4 * breadth.sum()
+    present, variance = _pulse_like_power(likelihood.scattered(top.params) if top else likelihood)
+    claimed = 0.0  # the squared S/N that the fit lines up
     if top:
         claimed = (likelihood.nbin * top.explained / likelihood.u) @ (top.amplitudes > 0)
     if present - _SIGMAS * variance**0.5 <= _MUCH * claimed:
         return False
-    colour = 1 + 2 * present / variance
+    colour = 1 + 2 * present / variance  # what the noise's would be, if that power were noise
     if top is None or claimed / colour < len(top.weights) + _BRIGHT:
         return True
     return holds_pulse(likelihood, top)
+
+
+def _pulse_like_power(likelihood: Likelihood) -> tuple[float, float]:
+    """The squared S/N in the template's harmonics beyond that of white noise; and its variance."""
+    present = variance = 0.0
+    for band in likelihood.bands:
+        breadth = band.v**2 / band.power_squared  # in harmonics
+        present += 2 * breadth @ (band.cross_power / band.v / band.u * (band.nbin // 2) - 1)
+        variance += 4 * breadth.sum()
+    return present, variance
 
 
 def holds_pulse(likelihood: Likelihood, top: Evaluation) -> bool:

@@ -33,7 +33,8 @@ def _normal_equations(band: BandFit, shapes: TemplateShapes) -> Array:
     """
     p, used, (nshape, nterm, nbin) = band.portrait, band.used, shapes.profiles.shape
     nharm = min(nbin, p.nbin) // 2
-    _, pulse, residuals = line_up(band, nharm)
+    lined = line_up(band, nharm)
+    pulse, residuals = lined.pulse, lined.residuals
     basis = edge_harmonics(shapes.profiles, nharm).conj()
     terms = polynomials(p.freqs[used], shapes.span, nterm) * band.amplitudes[used, None]
     weights = 2 * p.nbin / band.noise[used] ** 2

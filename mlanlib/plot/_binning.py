@@ -7,7 +7,7 @@ import numpy as np
 from scipy import fft
 
 from .._arrays import Array
-from ..dispersion import rotate
+from .._lined_up import edge_profiles, line_up
 from ..errors import MlanError
 from ..fitting import measure
 from ..measurement import BandFit
@@ -42,11 +42,10 @@ class Subbands:
     @classmethod
     def of(cls, band: BandFit) -> "Subbands":
         used, freqs, nbin = band.used, band.portrait.freqs, band.portrait.nbin
-        amplitudes, back = band.amplitudes[used, None], -band.phases[used]
-        data, model = (rotate(x[used], back) for x in (band.portrait.data, band.model))
-        data, model = (x - x.mean(axis=1, keepdims=True) for x in (data, model))
+        amplitudes, lined = band.amplitudes[used, None], line_up(band, nbin // 2)
+        data, shapes = edge_profiles(lined.data, nbin), edge_profiles(lined.pulse, nbin)
+        model = amplitudes * shapes
         noise = np.maximum(band.noise[used], 1e-12 * np.abs(data).max())
-        shapes = np.divide(model, amplitudes, np.zeros_like(model), where=amplitudes != 0)
         shift = nbin // 2 - int(np.argmax(shapes.sum(axis=0)))
 
         # Noise alone adds one to each channel's squared S/N.

@@ -12,9 +12,7 @@ from .._pulsar import same_pulsar
 from ..dispersion import wrap
 from ..doubts import Doubt
 from ..errors import MlanError, MlanWarning, NoDetectionError, naming
-from ..fitting import fit
-from ..fitting._channels import fit_channels
-from ..fitting._doubts import advice_taken
+from ..fitting import advice_taken, fit, fit_channels
 from ..io.sites import doppler_factor, site_name
 from ..io.tim import TOA
 from ..measurement import Measurement

@@ -151,7 +151,8 @@ def test_kinds_reach_the_tim_line_and_survive_a_worker_process():
 @pytest.mark.parametrize("sigma", [0.004, 0.03])
 def test_a_wrong_template_is_doubted_by_every_method(method, nchan, sigma):
     portrait = simulated(500, np.linspace(500, 1000, nchan), 256, dm=0)
-    found = doubts(portrait, gaussian_template(sigma), method=method, fix_dm=nchan == 1)
+    options = {"method": method, "fix_dm": nchan == 1, "min_significance": 0}
+    found = doubts(portrait, gaussian_template(sigma), **options)
     assert {"misfit", "shape", "leftover"} & set(found)
 
 
