@@ -1,6 +1,9 @@
 """The library keeps the shape that the contributing page describes."""
 
 import ast
+import re
+from collections import Counter
+from graphlib import TopologicalSorter
 from importlib.util import resolve_name
 from pathlib import Path
 
@@ -94,6 +97,44 @@ def test_imports_point_only_to_the_same_or_an_earlier_layer(modules):
         if LAYER[top(parts)] > LAYER[top(path.parts)]
     ]
     assert wrong == []
+
+
+def dotted(path):
+    return ".".join(path.with_suffix("").parts).removesuffix("__init__").rstrip(".")
+
+
+def test_no_package_imports_the_private_module_of_another(modules):
+    wrong = [
+        f"{path} imports {'.'.join(parts)}"
+        for path, module in modules.items()
+        for parts, _ in imports(*module)
+        if any(map(private, parts[1:])) and parts[0] != path.parts[0]
+    ]
+    assert wrong == []
+
+
+def test_there_is_no_circle_of_imports(modules):
+    graph = {
+        dotted(path): {".".join(parts) for parts, _ in imports(*module)}
+        for path, module in modules.items()
+    }
+    TopologicalSorter(graph).prepare()  # its error names the circle
+
+
+def test_no_two_classes_share_a_public_name(modules):
+    nodes = (node for tree, _ in modules.values() for node in tree.body)
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, n in names.items() if n > 1 and not private(name)] == []
+
+
+def test_only_the_options_of_each_layer_share_a_file_name():
+    names = Counter(path.name for path in FILES if private(path.stem))
+    assert {name for name, n in names.items() if n > 1} <= {"_options.py"}
+
+
+def test_no_meaning_rides_on_the_length_of_a_point_or_the_wording_of_a_note():
+    rule = re.compile(r"len\(\S*(point|params)\) *[<>=]|notes?\w*\.(starts|ends)with")
+    assert [path.name for path in FILES if rule.search(path.read_text(encoding="utf-8"))] == []
 
 
 def test_no_module_uses_the_private_names_of_another(modules):

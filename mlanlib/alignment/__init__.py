@@ -15,7 +15,7 @@ from .._arrays import Array
 from ..errors import MlanError, MlanWarning
 from ..portrait import Portrait
 from ..template import SplineTemplate, Template, TemplateScattering
-from ._average import Average, average_of, sample_of
+from ._average import Average, average_of, first_template, sample_of
 from ._denoise import noise_cost as noise_cost
 from ._denoise import smoothed as smoothed
 from ._learn_shapes import FEWEST, learn_shapes
@@ -116,7 +116,7 @@ def align(
     if scat_ref_freq is None:
         given = replace(given, ref_freq=first.centre_freq)
 
-    template: Template = reference.seed
+    template = first_template(reference)
     for _ in range(iterations):
         average = average_of(portraits, template, reference)
         template = model = average.model(ncomp)

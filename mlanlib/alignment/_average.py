@@ -86,6 +86,19 @@ def average_of(portraits: Iterable[Portrait], template: Template, reference: Ref
     return Average(profiles, freqs, noise, skipped, times, sampler.sample(), zero.doubts, striped)
 
 
+def first_template(reference: Reference) -> Template:
+    """A model of the brightest portrait alone if it reaches over the band, or else the seed.
+
+    The seed does not evolve. Each fit would take part of the evolution for its own phase and
+    DM, and a bright pulsar's average would need many passes to get it back.
+    """
+    if reference.total == 1:
+        return reference.seed
+    alone = reference._replace(position=0, total=1, spoilt={})
+    model = average_of([reference.portrait], reference.seed, alone).model(None)
+    return model if model.covers(reference.grid).all() else reference.seed
+
+
 def sample_of(subints: Sequence[Portrait], template: Template, reference: Reference) -> Sample:
     """What the template leaves in some of ``subints``. The others are never looked up."""
     sampler = Sampler(template, reference, len(subints))

@@ -21,7 +21,7 @@ _ROUGHNESS = {1: 0.02, 2: 0.15, 3: 1.0}  # what each derivative costs, per inter
 _STIFFNESSES = 10.0 ** np.arange(3, -9.5, -0.5)
 _SEARCH_STIFFNESS = 1e-2  # components are sought in changes about this smooth in frequency
 _PRICE = 3.0  # chi-square that each degree of freedom of a spline must gain
-_ENTRY = 16.0  # and that a component must gain besides: its own shape was fitted to the noise too
+_ENTRY = 12.0  # and that a component must gain besides: its own shape was fitted to the noise too
 _SUBBANDS = 36  # three for each B-spline
 _SWEEP_SIGMAS = 3.5  # a fainter sweep is noise, or too slight to matter
 _UNSEEN = 1.0  # S/N of a component that may be left out
@@ -167,7 +167,8 @@ class _Splines:
         # Noise may be coloured, so it is measured about a spline that takes half the freedom.
         # Among few channels that also leaves evolution, which must not count as noise.
         half = np.argmin(np.abs(self.freedoms - len(values) / 2))
-        noise = np.clip(left[half] / (len(values) - self.freedoms[half]), 1, len(values) ** 2 / 2)
+        most = max((len(values) / 4) ** 4, 1)
+        noise = np.clip(left[half] / (len(values) - self.freedoms[half]), 1, most)
         gains = (np.sum(values**2, axis=0) - left) / noise - _PRICE * (self.freedoms[:, None] - 1)
         return coefficients[gains.argmax(axis=0), :, np.arange(len(noise))], gains.max(axis=0)
 

@@ -5,12 +5,10 @@ amplitudes positive, and a faint channel stays at the peak nearest the pulse. An
 held at the wideband fit's.
 """
 
-import warnings
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy import fft
 
 from .._arrays import Array
 from ..adaptive import learn
@@ -22,7 +20,9 @@ from ._options import FitOptions
 from ._peak import band_fit
 from ._prepare import join, prepare
 
-_OVERSAMPLING = 8  # trial phases for each harmonic; few harmonics get more, for shallow peaks
+_LONGEST_STEP = 0.3  # radians of the template's typical harmonic; a longer one could skip a peak
+_TOLERANCE = 1e-7  # in the same units
+_MAX_STEPS = 100
 
 
 class Channels(NamedTuple):
@@ -77,22 +77,15 @@ def _weights(spectra: Spectra, q: Array, method: str) -> Array:
 
 
 def _climb(spectra: Spectra, phases: Array) -> Array:
-    """The first peak of W that each channel reaches by going uphill from ``phases``."""
-    from scipy.optimize import newton  # slow to import
-
-    size = fft.next_fast_len(_OVERSAMPLING * max(len(spectra.omega), 256), real=True)
-    terms = np.insert(1j * spectra.omega * spectra.aligned(phases), 0, 0, axis=1)
-    rising = fft.irfft(terms, size) > 0  # whether W rises, at each step around the turn
-    later, earlier = np.argmin(rising, axis=1) - 0.5, -np.argmax(rising[:, ::-1], axis=1) - 0.5
-    start = phases + np.where(rising[:, 0], later, earlier) / size
-    with warnings.catch_warnings(action="ignore"):  # a flat peak may not converge: see the clip
-        found = newton(
-            lambda x: spectra.overlap(np.atleast_1d(x)).dw[:, 0],
-            start,
-            lambda x: spectra.overlap(np.atleast_1d(x)).d2w[:, 0, 0],
-            maxiter=8,
-            tol=1e-10,
-            full_output=True,
-            disp=False,
-        )[0]
-    return np.clip(found, start - 0.5 / size, start + 0.5 / size)
+    """Newton's method in all channels at once, with short steps wherever W is not yet a cap."""
+    radian = np.sqrt(spectra.v / (spectra.power @ spectra.omega**2))
+    longest, last = _LONGEST_STEP * radian, np.zeros(len(phases))
+    for _ in range(_MAX_STEPS):
+        _, dw, d2w, *_ = spectra.overlap(phases)
+        slope, curvature = dw[:, 0], -d2w[:, 0, 0]
+        longest = np.where(slope * last < 0, np.minimum(longest, np.abs(last) / 2), longest)
+        last = slope / np.maximum(curvature, np.abs(slope) / longest + 1e-300)
+        phases = phases + last
+        if np.all(np.abs(last) < _TOLERANCE * radian):
+            break
+    return phases
