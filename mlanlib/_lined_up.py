@@ -38,8 +38,9 @@ def line_up(fit: BandFit, nharm: int, spectrum: Array | None = None) -> LinedUp:
     spectrum = harmonics(p.data[used]) if spectrum is None else spectrum
     conjugate = fit.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :nharm]
     scale = _edge_scale(p.nbin, nharm)
-    data = _padded(spectrum[:, :nharm], nharm) * phasors(fit.phases[used], nharm) * scale
-    pulse = _padded(conjugate[used].conj(), nharm) * scale
+    data = phasors(fit.phases[used], nharm) * scale
+    data *= _padded(spectrum[:, :nharm], nharm)
+    pulse = _padded(np.asfortranarray(conjugate[used]).conj(), nharm) * scale
     if fit.taus[used].any():
         held = fit.template.taus(p.freqs[used], p.period)
         pulse *= scattering_kernel(fit.taus[used], nharm, held)

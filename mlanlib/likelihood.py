@@ -189,7 +189,9 @@ class Likelihood:
     def taus(self, point: Array) -> Array:
         """Each channel's scattering time in turns, or zero if none is fitted; (nchan,)."""
         named = self.named(point)
-        return named.get("scat_time", 0.0) * self.tau_scale(named.get("scat_index"))
+        if "scat_time" not in named:
+            return np.zeros(len(self.freqs))
+        return named["scat_time"] * self.tau_scale(named.get("scat_index"))
 
     def jacobian(self, point: Array) -> Array:
         """Eq. C2: each channel's own parameters against the fitted ones, (nchan, m, p)."""

@@ -14,7 +14,7 @@ from .. import _interference
 from .._arrays import Array
 from ..errors import MlanError, MlanWarning
 from ..portrait import Portrait
-from ..template import SplineTemplate, Template, TemplateScattering
+from ..template import SplineTemplate, TemplateScattering
 from ._average import Average, average_of, first_template, sample_of
 from ._denoise import noise_cost as noise_cost
 from ._denoise import smoothed as smoothed

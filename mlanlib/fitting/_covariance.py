@@ -3,7 +3,7 @@
 This file measures the residuals, and `mlanlib.uncertainty` turns that into a covariance.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from .._arrays import Array
 from ..dispersion import scattering_kernel
 from ..likelihood import DM, PHASE, Evaluation, Likelihood, unexplained
 from ..spectra import Spectra
+from ._maximise import free_block
 
 _POOLED_DOF = 8  # harmonics' worth of trust in the band's colour of noise, beside a channel's own
 _MOST_LEVERAGE = 0.9  # a pulse of one harmonic would leave no residual to measure
@@ -40,16 +41,17 @@ def robust_at(
     spectra: list[Spectra],
     aligned: list[Array],
     chance: float,
+    hessian: Array,
 ) -> Array:
     """The robust covariance of the ``free`` parameters at the maximum ``top``.
 
-    ``spectra`` and ``aligned`` are each band's, there. ``chance`` is that of the test of shape.
+    ``spectra`` and ``aligned`` are each band's, there. ``chance`` is that of the test of shape,
+    and ``hessian`` the covariance from the Hessian.
     """
-    block: Any = (..., *np.ix_(free, free))
+    block = free_block(free, len(top.params))
     noise = _TimingNoise(*np.hstack(list(map(_timing_noise, spectra, aligned))))
     white = unexplained(likelihood.u, top.explained) / (likelihood.nbin // 2 - 1)
     gradients, information = _by_harmonic(likelihood, top, spectra, aligned)
-    plain = uncertainty.hessian_covariance(top.hessians[block])
     return uncertainty.robust_covariance(
         top.hessians[block],
         top.gradients[:, free],
@@ -60,7 +62,7 @@ def robust_at(
         harmonics=(gradients[:, free], information[block]),
         chance=chance,
         # The phase that will be quoted is the one independent of the DM.
-        tilt=plain[PHASE, DM] / plain[DM, DM] if DM in free else 0.0,
+        tilt=hessian[PHASE, DM] / hessian[DM, DM] if DM in free else 0.0,
     )
 
 

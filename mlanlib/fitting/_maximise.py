@@ -119,11 +119,16 @@ def is_upright(top: Evaluation) -> bool:
     return bool(np.sign(top.amplitudes) * top.weights @ top.explained > 0)
 
 
+def free_block(free: list[int], size: int) -> Any:
+    """The index that picks the ``free`` rows and columns of matrices (..., size, size)."""
+    return (..., *np.ix_(free, free)) if len(free) < size else ...
+
+
 def refine(
     likelihood: Likelihood, start: Array, free: list[int], tolerance: float = _TOLERANCE
 ) -> Evaluation | None:
     """Newton's method in the ``free`` parameters; None if it finds no maximum."""
-    block: Any = np.ix_(free, free) if len(free) < len(start) else ...
+    block = free_block(free, len(start))
     here = likelihood.evaluate(start)
     for _ in range(_MAX_STEPS):
         gradient = here.gradients.sum(axis=0)[free]

@@ -1,7 +1,6 @@
 """Step 4: all that is known of a maximum: its channels' fits, its significance and its errors."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
@@ -14,6 +13,7 @@ from ..measurement import BandFit
 from ..spectra import Spectra
 from ..uncertainty import hessian_covariance
 from ._covariance import robust_at
+from ._maximise import free_block
 from ._prepare import Band
 from ._shape_test import ShapeChange, lowest_harmonics, shape_change
 
@@ -68,9 +68,9 @@ def examine(bands: list[Band], likelihood: Likelihood, top: Evaluation, free: li
     spectra, aligned = _aligned(likelihood, top.params)
 
     hessian, robust = np.zeros((2, len(top.params), len(top.params)))
-    block: Any = (..., *np.ix_(free, free))
+    block = free_block(free, len(top.params))
     hessian[block] = hessian_covariance(top.hessians[block])
-    robust[block] = robust_at(likelihood, top, free, spectra, aligned, change.chance)
+    robust[block] = robust_at(likelihood, top, free, spectra, aligned, change.chance, hessian)
     if adaptive:
         spectra, aligned = _aligned(likelihood.plain, top.params)
     strength = _significance(likelihood.plain, plain, spectra, aligned)

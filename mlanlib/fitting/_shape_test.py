@@ -30,7 +30,8 @@ def lowest_harmonics(spectra: Spectra, fit: BandFit) -> LinedUp:
     p, shares = fit.portrait, np.cumsum((1 / spectra.v) @ spectra.power)
     n = min(int(np.searchsorted(shares, (1 - _TAIL) * shares[-1])) + 1, _HARMONICS)
     # The data's harmonics, from their products with the template's: cheaper than a transform.
-    conjugate = fit.template.prepared(p.freqs, p.nbin, p.period).conjugate[fit.used, :n]
+    conjugate = fit.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :n]
+    conjugate = conjugate if fit.used.all() else conjugate[fit.used]  # the usual case is faster
     spectrum = spectra.cross[:, :n] * conjugate.conj() / (spectra.power[:, :n] + 1e-300)
     data, pulse, _ = line_up(fit, n, spectrum)
     v, w = np.vecdot(pulse, pulse).real + 1e-300, np.vecdot(pulse, data).real

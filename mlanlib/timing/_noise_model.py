@@ -19,7 +19,7 @@ _MAX_FREQUENCIES = 2000  # beyond this, one call takes many seconds
 IGNORED = 1e8  # a factor on an error that leaves its row with no weight
 
 
-class Kind(NamedTuple):
+class NoiseKind(NamedTuple):
     """What is known of a noise parameter, whichever system it belongs to."""
 
     prior: tuple[float, float]
@@ -33,14 +33,14 @@ class Kind(NamedTuple):
 
 
 KINDS = {
-    "efac": Kind((0.1, 10.0), "efac", is_factor=True),
-    "log10_equad": Kind((-9.0, -4.0), "log10_t2equad", open_ends=("lower",)),
-    "dmefac": Kind((0.1, 10.0), "dmefac", is_factor=True),
-    "log10_dmequad": Kind((-7.0, -1.0), "log10_dmequad", open_ends=("lower",)),
-    "log10_red_amp": Kind((-20.0, -11.0), "red_noise_log10_A", open_ends=("lower",)),
-    "red_index": Kind((0.0, 7.0), "red_noise_gamma", open_ends=("lower", "upper")),
-    "log10_dm_amp": Kind((-20.0, -11.0), "dm_gp_log10_A", open_ends=("lower",)),
-    "dm_index": Kind((0.0, 7.0), "dm_gp_gamma", open_ends=("lower", "upper")),
+    "efac": NoiseKind((0.1, 10.0), "efac", is_factor=True),
+    "log10_equad": NoiseKind((-9.0, -4.0), "log10_t2equad", open_ends=("lower",)),
+    "dmefac": NoiseKind((0.1, 10.0), "dmefac", is_factor=True),
+    "log10_dmequad": NoiseKind((-7.0, -1.0), "log10_dmequad", open_ends=("lower",)),
+    "log10_red_amp": NoiseKind((-20.0, -11.0), "red_noise_log10_A", open_ends=("lower",)),
+    "red_index": NoiseKind((0.0, 7.0), "red_noise_gamma", open_ends=("lower", "upper")),
+    "log10_dm_amp": NoiseKind((-20.0, -11.0), "dm_gp_log10_A", open_ends=("lower",)),
+    "dm_index": NoiseKind((0.0, 7.0), "dm_gp_gamma", open_ends=("lower", "upper")),
 }
 
 

@@ -24,7 +24,7 @@ from ...batch import Outcome
 from ...doubts import KINDS, Doubt
 from ...io.tim import escape
 from .._common import printable
-from ._rows import Row, columns, fit_of, rows_of, worth_a_look
+from ._rows import ToaRow, columns, fit_of, rows_of, worth_a_look
 from ._series import draw_series, legend
 
 _TABLE_BYTES = 6_000_000  # with the figures, the page stays under 10 MB
@@ -83,9 +83,9 @@ def write_report(
         file.writelines(page)
 
 
-def _draw_fits(chosen: Collection[Row], again: Again) -> dict[Row, str]:
+def _draw_fits(chosen: Collection[ToaRow], again: Again) -> dict[ToaRow, str]:
     """The figure of each chosen row's fit, unless measuring it again fails or time runs out."""
-    images: dict[Row, str] = {}
+    images: dict[ToaRow, str] = {}
 
     def draw(paths: tuple[str, ...], toa: TOA) -> None:
         name, subint = fit_of(toa)
@@ -112,7 +112,7 @@ def _image(figure: Figure) -> str:
     return f"data:image/png;base64,{base64.b64encode(content.getvalue()).decode()}"
 
 
-def _listed(rows: list[Row]) -> list[Row]:
+def _listed(rows: list[ToaRow]) -> list[ToaRow]:
     """All the rows; or if they would make the page too large, the most doubtful that fit."""
     ranked = sorted(rows, key=lambda row: row.rank)
     # About the bytes of markup and text that each takes.
@@ -124,7 +124,9 @@ def _listed(rows: list[Row]) -> list[Row]:
     return [row for row in rows if row in kept]
 
 
-def _missing(outcomes: Sequence[Outcome], rows: list[Row], snr_cut: float) -> list[dict[str, Any]]:
+def _missing(
+    outcomes: Sequence[Outcome], rows: list[ToaRow], snr_cut: float
+) -> list[dict[str, Any]]:
     """Archives that lost any TOA, with the reasons; first those that gave none."""
     written = Counter(row.paths for row in rows)
     found = []

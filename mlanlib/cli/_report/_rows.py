@@ -50,7 +50,7 @@ COLUMNS = {
 
 
 @dataclass(frozen=True, eq=False)
-class Row:
+class ToaRow:
     """One TOA, the archives behind it, and its numbers by flag."""
 
     toa: TOA
@@ -73,8 +73,8 @@ class Row:
         return gravest, -self.values["gof"]
 
 
-def rows_of(outcomes: Iterable[Outcome]) -> list[Row]:
-    return [Row(toa, o.paths, _values(toa)) for o in outcomes for toa in o.toas]
+def rows_of(outcomes: Iterable[Outcome]) -> list[ToaRow]:
+    return [ToaRow(toa, o.paths, _values(toa)) for o in outcomes for toa in o.toas]
 
 
 def _values(toa: TOA) -> dict[str, float]:
@@ -91,7 +91,7 @@ def _is_shape(flag: str) -> bool:
     return flag.startswith("shape") and flag[5:].isdigit()
 
 
-def columns(rows: Sequence[Row]) -> dict[str, Column]:
+def columns(rows: Sequence[ToaRow]) -> dict[str, Column]:
     """Those for which some row has a value."""
     present = {name for row in rows for name in row.values}
     if not any(row.values.get("subint") for row in rows):
@@ -101,7 +101,7 @@ def columns(rows: Sequence[Row]) -> dict[str, Column]:
     return known | {name: Column(f"Shape {name[5:]}", ".3g", drawn=True) for name in shapes}
 
 
-def by_system(rows: Iterable[Row]) -> dict[str, list[Row]]:
+def by_system(rows: Iterable[ToaRow]) -> dict[str, list[ToaRow]]:
     """Each system's rows, in order of time."""
     found = defaultdict(list)
     for row in sorted(rows, key=lambda row: row.values["mjd"]):
@@ -114,9 +114,9 @@ def fit_of(toa: TOA) -> tuple[str, str]:
     return toa.name, toa.flags.get("subint", "")
 
 
-def worth_a_look(rows: Sequence[Row]) -> dict[Row, list[str]]:
+def worth_a_look(rows: Sequence[ToaRow]) -> dict[ToaRow, list[str]]:
     """A few rows, each of another fit, with the reasons for each. The last is for comparison."""
-    first: dict[tuple[str, str], Row] = {}  # the row that stands for each fit
+    first: dict[tuple[str, str], ToaRow] = {}  # the row that stands for each fit
     reasons = defaultdict(list)
     for row, reason in _suspects(rows):
         reasons[first.setdefault(fit_of(row.toa), row)].append(reason)
@@ -130,7 +130,7 @@ def worth_a_look(rows: Sequence[Row]) -> dict[Row, list[str]]:
     return chosen
 
 
-def _suspects(rows: Sequence[Row]) -> Iterator[tuple[Row, str]]:
+def _suspects(rows: Sequence[ToaRow]) -> Iterator[tuple[ToaRow, str]]:
     """The worst of each kind of trouble, most pressing first."""
     for distance, row in sorted(_strays(rows), key=lambda pair: -pair[0])[:3]:
         yield row, f"its DM is {distance:.0f} errors from its neighbours'"
@@ -143,7 +143,7 @@ def _suspects(rows: Sequence[Row]) -> Iterator[tuple[Row, str]]:
         yield min(rows, key=lambda row: row.values["error"]), "it has the smallest TOA error"
 
 
-def _strays(rows: Sequence[Row]) -> Iterator[tuple[float, Row]]:
+def _strays(rows: Sequence[ToaRow]) -> Iterator[tuple[float, ToaRow]]:
     """Rows whose DM is far from the running median of their system, and how far."""
     for members in by_system(row for row in rows if "dm" in row.values).values():
         if len(members) > _NEIGHBOURS:

@@ -10,18 +10,18 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ._rows import Column, Row, by_system, columns
+from ._rows import Column, ToaRow, by_system, columns
 
 _COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#000000", "#56B4E9"
 _DOUBT = "#C4161C"
 
 
-def legend(rows: Sequence[Row]) -> dict[str, str]:
+def legend(rows: Sequence[ToaRow]) -> dict[str, str]:
     """Each system's colour."""
     return dict(zip(by_system(rows), cycle(_COLOURS)))
 
 
-def draw_series(rows: Sequence[Row]) -> Iterator[tuple[str, Figure]]:
+def draw_series(rows: Sequence[ToaRow]) -> Iterator[tuple[str, Figure]]:
     """Each quantity's name and figure. Systems differ in colour, and doubted TOAs are ringed."""
     systems, present = by_system(rows), columns(rows)
     if "scat_time_ul" in present and "scat_time" not in present:
