@@ -2,11 +2,11 @@
 
 from collections.abc import Sequence
 
-from ._array import ArrayTemplate
 from ._banded import BandedTemplate
-from ._base import Template, TemplateScattering
+from ._base import ArrayTemplate, Template
 from ._base import off_pulse as off_pulse
 from ._gaussian import GaussianTemplate
+from ._held_scattering import TemplateScattering
 from ._shapes import TemplateShapes
 from ._shapes import polynomials as polynomials
 from ._spline import SplineTemplate

@@ -1,25 +1,24 @@
-"""What every kind of template can do."""
+"""What every kind of template can do, and the two kinds that `Template` makes itself."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import TYPE_CHECKING, Any, NamedTuple, Self
+from typing import Any, NamedTuple, Self
 from uuid import UUID, uuid4
 
 import numpy as np
 
-from .._arrays import Array, as_freqs, as_number, frozen, set_fields, varies
-from ..dispersion import bin_centres
+from .._arrays import Array, as_freqs, as_profiles, frozen, set_fields, varies
+from ..dispersion import bin_centres, resample
 from ..errors import MlanError
 from ..spectra import harmonics
+from ._held_scattering import TemplateScattering
 from ._shapes import TemplateShapes
-
-if TYPE_CHECKING:
-    from ._array import ArrayTemplate
 
 # Harmonics that together hold less of the timing information than this are left out of W.
 _NEGLIGIBLE = 1e-12
+_HOLE = 8  # a gap of this many typical channel spacings is not interpolated over
 _OFF_PULSE = 0.15  # of a turn: long enough to average noise, short enough for most pulsars
 _NO_MEAN = 1e-3  # of the off-pulse level's depth; wavelet smoothing moves a mean by far less
 
@@ -30,34 +29,6 @@ def off_pulse(profile: Array) -> Array:
     width = max(1, round(_OFF_PULSE * nbin))
     sums = np.cumsum(np.concatenate([[0], profile, profile[: width - 1]]))
     return (np.argmin(sums[width:] - sums[:-width]) + np.arange(width)) % nbin
-
-
-@dataclass(frozen=True)
-class TemplateScattering:
-    """The scattering that a template's profiles already hold."""
-
-    time: float
-    """Seconds at ``ref_freq``."""
-    ref_freq: float
-    """MHz."""
-    index: float = -4.0
-    """The power of frequency that the time follows."""
-    varies: bool = False
-    """Whether the pulsar's scattering varies, so that each fit should measure its own."""
-
-    def __post_init__(self) -> None:
-        time, index = as_number(self.time, "time", "s"), as_number(self.index, "index")
-        if time < 0 or not -10 <= index <= 2:
-            raise MlanError(
-                "a template's scattering needs a time that is not negative and an index "
-                f"between -10 and 2, not {time:g} and {index:g}"
-            )
-        ref_freq = float(as_freqs(as_number(self.ref_freq, "ref_freq", "MHz"), "ref_freq")[0])
-        set_fields(self, time=time, ref_freq=ref_freq, index=index, varies=bool(self.varies))
-
-    def at(self, freqs: Array | float) -> Array:
-        """Seconds at ``freqs`` MHz."""
-        return self.time * (np.asarray(freqs) / self.ref_freq) ** self.index
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -93,8 +64,6 @@ class Template(ABC):
     @staticmethod
     def from_array(model: Array, freqs: Array, **labels: Any) -> "ArrayTemplate":
         """From profiles (nchan, nbin) at ``freqs`` MHz; ``labels`` are name and source."""
-        from ._array import ArrayTemplate  # it imports this module
-
         return ArrayTemplate(model, freqs, None, **labels)
 
     @staticmethod
@@ -189,3 +158,54 @@ class _FunctionTemplate(Template):
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
         profiles = self.function(bin_centres(nbin), freqs[:, None])
         return np.broadcast_to(profiles, (len(freqs), nbin))
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ArrayTemplate(Template):
+    """Profiles on a grid of frequencies, interpolated linearly between live channels."""
+
+    model: Array
+    """Shape (nchan, nbin). Constant channels are dead."""
+    freqs: Array
+    """MHz, shape (nchan,)."""
+    bandwidth: float | None = None
+    """The MHz that a template of one channel covers; all frequencies by default."""
+    smoothed: bool = field(default=False, kw_only=True)
+    """Whether its noise has been taken out."""
+
+    def __post_init__(self) -> None:
+        freqs = as_freqs(self.freqs)
+        model = as_profiles(self.model, len(freqs), "model")
+        if not varies(model).any():
+            raise MlanError("the template holds no pulse: every channel is constant or NaN")
+        freqs, order = np.unique(freqs, return_index=True)
+        if len(freqs) < len(model):
+            raise MlanError("freqs must differ from one channel of a template to the next")
+        set_fields(self, model=frozen(model[order]), freqs=frozen(freqs))
+
+    @property
+    def span(self) -> tuple[float, float]:
+        """The outer edges of its channels, in MHz."""
+        widths = np.diff(self.freqs) if len(self.freqs) > 1 else [self.bandwidth or np.inf]
+        return self.freqs[0] - widths[0] / 2, self.freqs[-1] + widths[-1] / 2
+
+    def covers(self, freqs: Array) -> Array:
+        """Which of ``freqs`` (MHz) lie in its band, and not in a wide gap of it."""
+        if len(self.freqs) == 1:
+            return super().covers(freqs)
+        distance = np.abs(freqs - self.freqs[self._neighbours(freqs)[0]])
+        return super().covers(freqs) & (distance <= _HOLE / 2 * np.median(np.diff(self.freqs)))
+
+    def _neighbours(self, freqs: Array) -> tuple[Array, Array, Array]:
+        """The nearest channel, the next nearest, and the share of the second."""
+        place = np.interp(freqs, self.freqs, np.arange(len(self.freqs)))
+        near = np.rint(place).astype(int)
+        return near, near + np.sign(place - near).astype(int), np.abs(place - near)
+
+    def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
+        live = varies(self.model)
+        model = np.where(live[:, None], self.model, 0)
+        near, far, share = self._neighbours(freqs)
+        # Archives round their frequencies, so a close channel is the same channel.
+        share = np.where(live[near] & live[far] & (share > 0.01), share, 0)[:, None]
+        return resample((1 - share) * model[near] + share * model[far], nbin)

@@ -8,7 +8,8 @@ import numpy as np
 from .._arrays import Array, as_floats, as_freqs, set_fields
 from ..dispersion import bin_centres, scatter
 from ..errors import MlanError
-from ._base import Prepared, Template, TemplateScattering, prepare
+from ._base import Prepared, Template, prepare
+from ._held_scattering import TemplateScattering
 
 
 @dataclass(frozen=True, eq=False, repr=False)
