@@ -10,6 +10,7 @@ import sys
 import tempfile
 import time
 import timeit
+from functools import partial
 from pathlib import Path
 
 import helpers
@@ -92,6 +93,40 @@ def process():
         print(f"Band {band}:", command("toas", *paths, "-m", template))
 
 
+def processor_seconds(function, repeat):
+    return min(timeit.repeat(function, timer=time.process_time, number=1, repeat=repeat))
+
+
+def recipe():
+    """Processor time on the real archives: each fit, then the README's first two commands."""
+    chosen = {"method": "adaptive", "errors": "robust"}
+    for band in (3, 5):
+        paths, standard = datasets.j1909_archives(band)
+        smooth = mlanlib.read_template(standard, smooth=True)
+        for observation in map(mlanlib.read_archive, paths):
+            p = observation.portrait
+            fit = partial(mlanlib.measure, p, smooth, warn=False)
+            calls = partial(fit, method="standard"), partial(fit, **chosen)
+            plain, ours = (processor_seconds(call, 10) for call in calls)
+            floor = processor_seconds(partial(fft.rfft, p.data), 30)
+            print(
+                f"Band {band}, MJD {observation.epoch.day}: standard {plain * 1e3:.1f} ms, "
+                f"recipe {ours * 1e3:.1f} ms, {ours / plain:.1f} times, {ours / floor:.0f} FFTs"
+            )
+        options = [f"--{name}={value}" for name, value in chosen.items()]
+        for name, words in (
+            ("template", ["-o", "t.npz"]),
+            ("toas", ["-m", "t.npz", "-o", "o.tim", *options, "--report", "r.html"]),
+        ):
+            arguments = [sys.executable, "-m", "mlanlib", name, *paths, *words, "--overwrite"]
+            before = os.times()
+            subprocess.run(arguments, check=True, capture_output=True)
+            after = os.times()
+            cost = after.children_user - before.children_user
+            cost += after.children_system - before.children_system
+            print(f"Band {band}, mlan {name}: {cost:.1f} s")
+
+
 def scale():
     options = {"freqs": np.linspace(500, 1000, 128), "nbin": 512}
     names = [
@@ -138,7 +173,8 @@ def noise():
 
 if __name__ == "__main__":
     parts = {
-        part.__name__: part for part in (fit, adaptive, template, process, scale, large, noise)
+        part.__name__: part
+        for part in (fit, adaptive, template, process, recipe, scale, large, noise)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("parts", nargs="*", default=list(parts), help=", ".join(parts))
