@@ -18,7 +18,7 @@ from .portrait import Portrait
 from .template import Template
 from .toas import measure_toa
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "TOA",
