@@ -153,7 +153,7 @@ def _warn_of(average: Average, brightest: Portrait, ncomp: int | None) -> None:
     if average.striped:
         effect = "; the template was given no eigenprofiles, which would copy it" * (ncomp is None)
         warnings.warn(_interference.doubt(brightest.dm, effect), MlanWarning, stacklevel=3)
-    elif {"leftover", "misfit"} & set(average.doubts):
+    elif not average.lined_up:
         finding = "the brightest observation's channels do not line up"
         warnings.warn(f"{finding}; check its DM, and look for interference", MlanWarning, 3)
 

@@ -34,8 +34,8 @@ class Average(NamedTuple):
     """Each portrait's scattering time in seconds, if the template says that it varies."""
     sample: Sample
     """What the template left in each portrait."""
-    doubts: tuple[str, ...]
-    """Those of the brightest portrait's fit."""
+    lined_up: bool
+    """Whether the fit of the brightest portrait accounts for most of its pulse."""
     striped: bool
     """Whether undispersed interference, too weak to rule a fit, crosses the profiles."""
 
@@ -83,7 +83,9 @@ def average_of(portraits: Iterable[Portrait], template: Template, reference: Ref
     profiles = edge_profiles(sums[seen] / norms[seen], first.nbin)
     freqs, noise = freqs[seen] / weights[seen], weights[seen] ** -0.5
     striped = _interference.striped(profiles, freqs, noise, first)
-    return Average(profiles, freqs, noise, skipped, times, sampler.sample(), zero.doubts, striped)
+    mostly_left = "misfit" in zero.doubts and zero.gof * first.data.size > zero.snr**2
+    lined_up = not (mostly_left or "leftover" in zero.doubts)
+    return Average(profiles, freqs, noise, skipped, times, sampler.sample(), lined_up, striped)
 
 
 def first_template(reference: Reference) -> Template:

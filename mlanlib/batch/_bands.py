@@ -28,7 +28,7 @@ _OUTLIER = 4.0  # errors from the median, beyond which an epoch has no say in a 
 _MAD_TO_RMS = 1.4826  # for a Gaussian
 
 
-class Band(NamedTuple):
+class Receiver(NamedTuple):
     """The archives of one receiver, and the MHz that they cover."""
 
     low: float
@@ -39,7 +39,7 @@ class Band(NamedTuple):
         return f"{self.low:.0f}-{self.high:.0f} MHz"
 
 
-def sort_archives(paths: Sequence[str]) -> tuple[Pulsar, list[Band], list[MlanError]]:
+def sort_archives(paths: Sequence[str]) -> tuple[Pulsar, list[Receiver], list[MlanError]]:
     """From the headers: the commonest pulsar, its bands from the lowest up, and why each other
     file was left out."""
     found, errors = [], []
@@ -48,18 +48,18 @@ def sort_archives(paths: Sequence[str]) -> tuple[Pulsar, list[Band], list[MlanEr
             with Archive(path) as archive:
                 labels, freqs = archive.labels, archive.row(0).freqs
             edge = max(labels["bandwidth"], _NARROWEST) / len(freqs) / 2
-            band = Band(freqs.min() - edge, freqs.max() + edge, (path,))
+            band = Receiver(freqs.min() - edge, freqs.max() + edge, (path,))
             found.append((band, Pulsar(labels["source"], labels["position"])))
         except MlanError as error:
             errors.append(error)
     named = {own.source: own for _, own in found if any(own)}.values()
     pulsar = max(named, key=lambda p: sum(same_pulsar(p, o) for _, o in found), default=Pulsar(""))
-    bands: list[Band] = []
+    bands: list[Receiver] = []
     for band, own in sorted(found, key=lambda pair: pair[0].low):
         if not same_pulsar(pulsar, own):
             errors.append(MlanError(f"{band.paths[0]}: is of {own.source}, not {pulsar.source}"))
         elif bands and same_band(last := bands[-1], band):
-            bands[-1] = Band(last.low, max(last.high, band.high), last.paths + band.paths)
+            bands[-1] = Receiver(last.low, max(last.high, band.high), last.paths + band.paths)
         else:
             bands.append(band)
     bands = [band._replace(paths=tuple(sorted(band.paths, key=paths.index))) for band in bands]
@@ -67,7 +67,7 @@ def sort_archives(paths: Sequence[str]) -> tuple[Pulsar, list[Band], list[MlanEr
 
 
 def tie_bands(
-    built: Mapping[Band, Alignment], read: Callable[[str], Observation]
+    built: Mapping[Receiver, Alignment], read: Callable[[str], Observation]
 ) -> tuple[BandedTemplate, list[Alignment]]:
     """One template from those of several bands, and their alignments as they were moved.
 
@@ -95,7 +95,7 @@ def tie_bands(
     return BandedTemplate(templates, tuple(ties[band] for band in parts)), list(parts.values())
 
 
-def _spanning(template: SplineTemplate, band: Band) -> SplineTemplate:
+def _spanning(template: SplineTemplate, band: Receiver) -> SplineTemplate:
     """A template of one channel would cover all frequencies; this gives it the band's."""
     if len(template.knots):
         return template
@@ -111,7 +111,7 @@ def _dm_information(part: Alignment) -> float:
 
 
 def _simultaneous(
-    parts: dict[Band, Alignment], read: Callable[[str], Observation]
+    parts: dict[Receiver, Alignment], read: Callable[[str], Observation]
 ) -> Iterator[list[Measurement]]:
     """For each time that two bands were observed at once, each one's fit from a common epoch."""
     for group in group_archives([path for band in parts for path in band.paths], None):
@@ -129,7 +129,7 @@ def _fit(observation: Observation, part: Alignment, first: Observation) -> Measu
     return replace(m, bands=())  # without the data, so that memory stays flat
 
 
-def _moved(part: Alignment, pairs: list[list[Measurement]], fixed: Band) -> Alignment:
+def _moved(part: Alignment, pairs: list[list[Measurement]], fixed: Receiver) -> Alignment:
     """A band moved so that its fits, the first of each pair, agree with the second on average."""
     period, freq = pairs[0][0].period, float(np.median([own.ref_freq for own, _ in pairs]))
     steps = [(a.dm - b.dm, np.hypot(a.dm_err, b.dm_err)) for a, b in pairs if a.dm_err * b.dm_err]
