@@ -79,6 +79,11 @@ def _pull(lined: LinedUp, sweep: Array) -> float:
     return float(np.sqrt(abs(np.vdot(steps, np.linalg.pinv(information) @ steps))))
 
 
+def stronger_undispersed(dedispersed: Array, at_zero: Array) -> bool:
+    """Whether a band's sum, as harmonics, is stronger at zero DM. A near tie is the pulsar's."""
+    return bool(total_power(at_zero) > 1.02 * total_power(dedispersed))
+
+
 def striped(profiles: Array, freqs: Array, noise: Array, like: Portrait) -> bool:
     """Whether what changes with frequency in a dedispersed average is mostly a signal at zero DM.
 

@@ -1,7 +1,7 @@
 """Many archives, in order, in flat memory, on any executor.
 
 `_pairing` says which archives and subintegrations go into each fit, `_job` makes the fits of
-one archive, and `_jitter` widens their errors by what the subintegrations' scatter shows.
+one archive, and `_time_axis` weights its averages and widens their errors by its jitter.
 """
 
 import os
@@ -47,6 +47,8 @@ def measure_archives(
     A bad option is refused at once. A bad archive is reported in its outcome and does not stop
     the rest. Warnings are kept in `TOA.warnings`, and are not issued. With ``errors="robust"``,
     the errors of an archive of 8 or more subintegrations include the jitter that they show.
+    With ``method="adaptive"``, an average weights each channel of each subintegration by its
+    noise and its brightness.
 
     Args:
         paths: PSRFITS files.

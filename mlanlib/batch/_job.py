@@ -16,9 +16,9 @@ from ..template import Template
 from ..toas import Fitted, fit_observations, narrowband_toas, wideband_toa
 from ..toas._options import ToaOptions
 from ..toas._templates import choose_template, for_any_band
-from ._jitter import Jitter
 from ._options import BatchOptions
 from ._pairing import Piece, group_pieces
+from ._time_axis import TimeAxis, with_jitter
 
 ASSESSED = 3  # archives on which each template's noise is judged
 _SETTLED = 0.3  # errors by which the DM may still move when channels were averaged at it
@@ -60,11 +60,13 @@ class Job:
         try:
             with ExitStack() as stack:
                 archives = [stack.enter_context(Archive(path)) for path in paths]
-                jitter = Jitter(archives, self._fit_alone, self.options)
-                missed = []
-                for pieces in group_pieces(archives, self.options):
+                groups, missed = group_pieces(archives, self.options), []
+                nfits = Counter(piece.archive for pieces in groups for piece in pieces)
+                options = self.options.toa.fit
+                axes = {a: TimeAxis(a, self._fit_alone, nfits[a], options) for a in archives}
+                for pieces in groups:
                     try:
-                        self._measure(pieces, outcome, jitter)
+                        self._measure(pieces, outcome, axes)
                     except NoDetectionError as error:
                         missed.append((str(error), _where(pieces[0])))
                     except MlanError as error:
@@ -72,23 +74,30 @@ class Job:
                 most = len(missed) > len(outcome.toas) and not self.options.average
                 drift = _drift(archives[0]) if most else None
                 outcome.undetected.extend(f"{drift or cause}{where}" for cause, where in missed)
-                outcome.toas[:] = jitter.added_to(outcome.toas)
         except CalibratorError as error:
             outcome.skipped.append(str(error))
         except MlanError as error:
             outcome.failures.append(str(error))
         return outcome
 
-    def _measure(self, pieces: list[Piece], outcome: Outcome, jitter: Jitter) -> None:
+    def _measure(
+        self, pieces: list[Piece], outcome: Outcome, axes: dict[Archive, TimeAxis]
+    ) -> None:
         """Add one fit's TOAs to the outcome."""
-        bands = [archive.average(rows) for archive, rows in pieces]
+        bands = [axes[archive].average(rows) for archive, rows in pieces]
         # A band or subintegration that was zapped whole is no fault of the file.
         if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
             raise NoDetectionError(f"{bands[0].name}: no live channel")
         fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
         wideband, toas = self._toas(fitted)
-        jitter.note(fitted, [pieces[i] for i in live], len(toas))
-        outcome.toas.extend(toas)
+        found = [own for i in live if (own := axes[pieces[i].archive].variances(pieces[i].rows))]
+        steady = min(axes[pieces[i].archive].steady for i in live)
+        for toa in toas:
+            wider = with_jitter(toa, found, steady, fitted.measurement.period)
+            # Channels share their jitter, so it is no error of each alone.
+            outcome.toas.append(
+                replace(wider, error=toa.error) if self.options.narrowband else wider
+            )
         self._tally(fitted, len(toas), outcome)
         if self.on_fit:
             self.on_fit(wideband)

@@ -1,7 +1,7 @@
 """Reading fold-mode PSRFITS archives, with PSRCHIVE's conventions."""
 
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from os.path import exists
 from typing import Any, NamedTuple
@@ -11,8 +11,8 @@ import numpy as np
 from scipy import fft
 
 from .._arrays import Array, varies
-from .._drift import Stack
 from .._files import PathLike, read_lines
+from .._subintegrations import Summary, find_drift
 from ..dispersion import channel_phases, phasors
 from ..errors import MlanError, naming
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
@@ -99,26 +99,51 @@ class Archive:
         If the pulse drifts through them, the result's ``warnings`` say so.
         """
         rows = range(len(self)) if rows is None else [range(len(self))[row] for row in rows]
-        if len(rows) == 1:
-            return self[rows[0]]
+        return self[rows[0]] if len(rows) == 1 else self.weighted(rows, lambda *_: 1.0)
+
+    def weighted(
+        self,
+        rows: Sequence[int],
+        factors: Callable[[int, Array], Array | float],
+        parts: Array | None = None,
+    ) -> Observation:
+        """As `average`, with the data of the i-th of ``rows`` times ``factors(i, harmonics)``.
+
+        The epoch is weighted by the rows' ``parts`` in the result, if they are given.
+
+        :meta private:
+        """
         with self._reading():
-            anchor, duration = self._middle(rows)
+            anchor, duration = self._middle(rows, parts)
             nchan, nbin = self._subints.nchan, self._subints.nbin
             total, weights = np.zeros((nchan, nbin // 2 + 1), complex), np.zeros(nchan)
-            # The turns that line up the channels at the header's DM, and at none.
+            # Spikes at the header's DM, and at none. The Nyquist harmonic has no phase to follow.
             sweep = channel_phases(0, self._subints.dm, anchor.freqs, anchor.period, np.inf)
-            sweeps, stack = (
-                np.array([sweep - anchor.shifts, -anchor.shifts]),
-                Stack(len(rows), nbin),
-            )
+            summaries = [
+                Summary(len(rows), phasors(anchor.shifts - turns, (nbin - 1) // 2))
+                for turns in (sweep, 0)
+            ]
             for index, (own, spectrum) in enumerate(self.aligned(rows, anchor)):
-                total += own.weights[:, None] * spectrum
+                data = spectrum[:, 1:]
+                total += (own.weights * factors(index, data))[:, None] * spectrum
                 weights += own.weights
-                if (live := own.weights > 0).any():
-                    stack.add(index, own.epoch - anchor.epoch, spectrum[live, 1:], sweeps[:, live])
+                for summary in summaries:
+                    summary.add(index, own.epoch - anchor.epoch, own.duration, own.weights, data)
             data = fft.irfft(total, nbin) / np.where(weights > 0, weights, 1)[:, None]
-            whole, drift = anchor._replace(weights=weights, duration=duration), stack.drift()
+            whole = anchor._replace(weights=weights, duration=duration)
+            drift = find_drift(*summaries)
             return self._observation(data, whole, subint=rows[0], warnings=(drift,) * bool(drift))
+
+    def summary(self, pulse: Array, like: Observation, track: Array | float = 0.0) -> Summary:
+        """Every row against the ``pulse`` that was fitted to the average ``like``.
+
+        :meta private:
+        """
+        p, summary = like.portrait, Summary(len(self), pulse, fitted=True, track=track)
+        anchor = Row(like.epoch, p.period, 0, p.freqs, np.asarray(p.weights), np.asarray(p.shifts))
+        for index, (own, spectrum) in enumerate(self.aligned(range(len(self)), anchor)):
+            summary.add(index, own.epoch - like.epoch, own.duration, own.weights, spectrum[:, 1:])
+        return summary
 
     def row(self, row: int) -> Row:
         """A subintegration's time, frequencies and weights."""
@@ -142,13 +167,14 @@ class Archive:
                     spectrum[:, 1:] *= phasors(-self._lag(anchor, own), spectrum.shape[1] - 1)
             yield own._replace(weights=own.weights * live), spectrum
 
-    def _middle(self, rows: Sequence[int]) -> tuple[Row, float]:
+    def _middle(self, rows: Sequence[int], parts: Array | None) -> tuple[Row, float]:
         """The row nearest the weighted mean time, and the seconds of all that have weight."""
         found = [(r.epoch - self._start, r.duration, r.weights.sum()) for r in map(self.row, rows)]
         times, durations, shares = np.reshape(found, (-1, 3)).T
         if not shares.any():
             return self.row(rows[0]), 0.0
-        nearest = np.argmin(np.abs(times - np.average(times, weights=shares)).round(6))
+        weights = shares if parts is None or not parts.any() else parts
+        nearest = np.argmin(np.abs(times - np.average(times, weights=weights)).round(6))
         return self.row(rows[int(nearest)]), float(durations[shares > 0].sum())
 
     def _lag(self, anchor: Row, own: Row) -> Array:

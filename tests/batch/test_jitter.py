@@ -8,7 +8,7 @@ from helpers import PERIOD, TEMPLATE
 from subints import FREQS, toa_pulls, write_subints
 
 import mlanlib
-from mlanlib._excess import jitter_rate
+from mlanlib._subintegrations import jitter_rate
 from mlanlib.dispersion import DM_CONSTANT, wrap
 
 

@@ -1,0 +1,126 @@
+"""The noise and the brightness of each cell: one channel in one block of time.
+
+The book's chapter on precision derives them.
+"""
+
+from itertools import product
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from ..adaptive import expected_snrs
+from ._summary import TINY, Summary
+
+_LOUD = 3.0  # excess of power that one cell's noise seldom shows; n cells get this over root n
+_BRIGHT = 0.9  # the quantile of brightness above which cells show the template's misfit
+_WINDOWS = (33, 9, 3, 1)  # blocks or channels in an average of neighbours
+_EVIDENCE = 3.0  # standard deviations by which such an average must improve the prediction
+_CAUTION = 16.0  # a cell's own noise then adds under one part in this many to the average's pulse
+_FAINTEST_SNR, _FAINTEST = 0.3, 0.01  # assumed for a channel; of that, for any of its cells
+
+
+class Variances(NamedTuple):
+    """The two parts of a parameter's variance."""
+
+    noise: float
+    jitter: float
+
+
+class Cells:
+    """From a ``summary`` against a fitted pulse, whose channels are at ``freqs`` MHz.
+
+    These have shape (nblock, nchan):
+
+    - ``sharpness``, the information on phase from a pulse of unit amplitude, per turn squared;
+    - ``amplitude``, the posterior mean;
+    - ``expected``, an amplitude that owes so little to the cell's own noise that it can weight it.
+    """
+
+    def __init__(self, summary: Summary, freqs: Array) -> None:
+        self.summary, self._freqs, live = summary, freqs, summary.weight > 0
+        noise = summary.white * _excess_noise(summary) + TINY
+        # Coloured noise scales the variances of all cells alike.
+        precision = summary.weight**2 / noise / np.mean((summary.height_noise / noise)[live])
+        self.sharpness = summary.weight**2 / noise / np.mean((summary.slope_noise / noise)[live])
+        self.sharpness *= summary.steepness**2
+
+        # Amplitudes are predicted as multiples of their channel's mean level.
+        heights, total = summary.height / (summary.weight + TINY), precision.sum(axis=0) ** 0.5
+        snrs = expected_snrs(np.sum(precision * heights, axis=0) / total, freqs)
+        level = np.maximum(snrs, _FAINTEST_SNR) / total
+        heights, precision = heights / level, precision * level**2
+        prior = _from_neighbours(heights, precision)
+        misses = heights - prior
+        spread = precision * max(np.sum(precision * misses**2) - live.sum(), 0) / precision.sum()
+        self.amplitude = level * np.maximum(prior + misses * spread / (spread + 1), _FAINTEST)
+        self.expected = level * np.maximum(
+            prior + misses * spread / (spread + _CAUTION), _FAINTEST
+        )
+
+    def offsets(self, count: int) -> dict[str, Array]:
+        """The pulse's phase in up to ``count`` stretches of time, as `jitter_rate` takes it."""
+        summary, weights = self.summary, self.sharpness * self.amplitude
+        shifts = -summary.slope / (summary.weight + TINY) / summary.steepness
+        information, nblock = np.vecdot(weights, self.amplitude), len(weights)
+        members = np.eye(nblock)[np.arange(nblock) * min(count, nblock) // nblock].T
+        members = members[members @ information > 0]
+        variances = 1 / (members @ information)
+        moved = np.vecdot(weights, shifts) + information * summary.track
+        return {
+            "times": variances * (members @ (information * summary.times)),
+            "offsets": variances * (members @ moved),
+            "variances": variances,
+            "durations": members @ summary.durations,
+        }
+
+    def variances(self, rows: range, weights: Array, rate: float, dm: bool = False) -> Variances:
+        """Those of the phase, or of the ``dm`` in some unit, for a weighted average of ``rows``.
+
+        Jitter gives a block the variance ``rate`` over its duration, alike in all channels.
+        """
+        share, pulses = self.summary.share(rows), weights * self.amplitude
+        signal = share @ pulses + TINY
+        information = signal**2 / (share @ (weights**2 / (self.sharpness + TINY)) + TINY)
+        centred = self._freqs**-2 - np.average(self._freqs**-2, weights=information + TINY)
+        lever = centred if dm else np.ones(len(centred))
+        noise = 1 / (information @ lever**2 + TINY)
+        leverage = pulses @ (noise * information * lever / signal)
+        return Variances(noise, rate * share @ (leverage**2 / (self.summary.durations + TINY)))
+
+
+def _excess_noise(summary: Summary) -> Array:
+    """How much louder than usual a cell is in the pulse's harmonics, if clearly so; else 1.
+
+    A burst is loud there, and may hardly show in a cell's rms.
+    """
+    live, white = summary.weight > 0, summary.white + TINY
+    loudness = (summary.height_noise + summary.slope_noise) / white
+    # A misfit of the template is loud too, but grows with the pulse.
+    brightness = summary.height**2 / white + TINY
+    bright = live & (brightness >= np.quantile(brightness[live], _BRIGHT))
+    misfit = np.median(loudness[bright]) * np.minimum(brightness / brightness[bright].min(), 1)
+    excess = loudness / np.maximum(np.median(loudness[live]), misfit)
+    shared = np.median(excess, axis=1, keepdims=True)
+    shared[shared < 1 + _LOUD / excess.shape[1] ** 0.5] = 1
+    return np.where(excess > (1 + _LOUD) * shared, excess, shared)
+
+
+def _from_neighbours(heights: Array, precision: Array) -> Array:
+    """Each of ``heights``, which average 1, as the other cells predict it.
+
+    From wide to narrow, each average of neighbours is mixed in as far as it clearly helps.
+    """
+    from scipy.ndimage import uniform_filter  # slow to import, and a plain average needs none
+
+    def others(values: Array, window: tuple[int, int]) -> Array:
+        return uniform_filter(values, window, mode="constant") * np.prod(window) - values
+
+    prior = np.ones(heights.shape)
+    for window in product(_WINDOWS, (2 * heights.shape[1] + 1, *_WINDOWS)):
+        mean = 1 + others(precision * (heights - 1), window) / (others(precision, window) + 1)
+        step = mean - prior
+        gain, size = np.sum(precision * step * (heights - prior)), np.sum(precision * step**2)
+        if gain > _EVIDENCE * size**0.5:
+            prior += min(gain / size, 1) * step
+    return prior

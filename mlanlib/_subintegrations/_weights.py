@@ -1,0 +1,49 @@
+"""Rules for weighting the cells of an average in time."""
+
+import numpy as np
+
+from .._arrays import Array
+from ..spectra import total_power
+from ._cells import Cells
+from ._jitter import likeliest_rate
+from ._summary import TINY
+
+_LOW_HARMONICS = 32  # where a burst that could pass for a pulse has its power
+_HARMLESS = 1.03  # times the plain average's variance, which neither phase nor DM may exceed
+_LUCK = 4.0  # over the number of bins: the gain that noise in the measured variances feigns
+
+
+def quiet_weights(index: int, data: Array) -> Array:
+    """Weights (nchan,) that need no pulse and let no burst through, from harmonics ``data``."""
+    power = total_power(data[:, :_LOW_HARMONICS])
+    return np.divide(1, power, np.zeros(len(power)), where=power > 0)
+
+
+def best_weights(cells: Cells, rows: range) -> Array:
+    """The weights (nblock, nchan) that promise the best phase and DM from an average of ``rows``.
+
+    The archive's own are kept unless a rule is clearly better. Each channel keeps its mean
+    amplitude, and so its flux.
+    """
+    summary, points = cells.summary, cells.offsets(len(cells.amplitude))
+    # A weight cannot wait for proof of jitter, so any scatter about a constant phase counts.
+    rate = likeliest_rate(np.ones((len(points.pop("times")), 1)), **points)
+    matched = cells.expected * cells.sharpness
+    # A cell's variance from jitter, over that from noise.
+    jitter = rate * cells.expected * matched / (summary.durations[:, None] + TINY)
+    rules = (
+        cells.sharpness,  # by noise alone
+        matched / (1 + jitter.sum(axis=1, keepdims=True)),  # the best for the phase
+        matched / (1 + jitter * jitter.shape[1]),  # keeps the jitter out of the DM
+    )
+
+    def variances(weights: Array) -> Array:
+        return np.array([sum(cells.variances(rows, weights, rate, dm)) for dm in (False, True)])
+
+    best, least = summary.weight, 1 - _LUCK / (2 * summary.pulse.shape[1])
+    for weights in rules:
+        ratios = variances(weights) / variances(summary.weight)
+        if ratios.max() < _HARMLESS and ratios.mean() < least:
+            best, least = weights, ratios.mean()
+    flux, found = (summary.share(rows) @ (w * cells.amplitude) for w in (summary.weight, best))
+    return best * flux / (found + TINY)
