@@ -132,13 +132,16 @@ class Doubt(str):
     finding: str
     remedy: str
     taken: Collection[str]
-    gross: bool = False
+    gross: bool
     """Whether a drift costs a tenth or more of the timing information."""
 
-    def __new__(cls, kind: str, finding: str, taken: Collection[str] = ()) -> "Doubt":
+    def __new__(
+        cls, kind: str, finding: str, taken: Collection[str] = (), gross: bool = False
+    ) -> "Doubt":
         remedy = _remedy(kind, taken) if kind in _STEPS else KINDS[kind].remedy
         doubt = super().__new__(cls, f"{finding}; {remedy}")
         doubt.kind, doubt.finding, doubt.remedy, doubt.taken = kind, finding, remedy, taken
+        doubt.gross = gross
         return doubt
 
     def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]

@@ -3,7 +3,8 @@
 Run ``python tests/benchmark_time_axis.py [trials] [words in the cases' names]``. Every figure is
 given for phase and for DM. Scatter is over that of an all-knowing fit to the same noise, which
 cancels most of the luck of a small sample; pulls are over that fit's for the same reason.
-Five subintegrations are too few for errors to count jitter. With ``real``, the real archives are measured.
+Five subintegrations are too few for errors to count jitter. The word ``real`` measures the real
+archives.
 """
 
 import sys

@@ -10,6 +10,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..adaptive import expected_snrs
+from ._jitter import jitter_rate, likeliest_rate
 from ._summary import TINY, Summary
 
 _LOUD = 3.0  # excess of power that one cell's noise seldom shows; n cells get this over root n
@@ -51,28 +52,28 @@ class Cells:
         level = np.maximum(snrs, _FAINTEST_SNR) / total
         heights, precision = heights / level, precision * level**2
         prior = _from_neighbours(heights, precision)
-        misses = heights - prior
-        spread = precision * max(np.sum(precision * misses**2) - live.sum(), 0) / precision.sum()
-        self.amplitude = level * np.maximum(prior + misses * spread / (spread + 1), _FAINTEST)
-        self.expected = level * np.maximum(
-            prior + misses * spread / (spread + _CAUTION), _FAINTEST
-        )
+        miss = heights - prior
+        spread = precision * max(np.sum(precision * miss**2) - live.sum(), 0) / precision.sum()
+        self.amplitude = level * np.maximum(prior + miss * spread / (spread + 1), _FAINTEST)
+        self.expected = level * np.maximum(prior + miss * spread / (spread + _CAUTION), _FAINTEST)
 
-    def offsets(self, count: int) -> dict[str, Array]:
-        """The pulse's phase in up to ``count`` stretches of time, as `jitter_rate` takes it."""
+    def jitter(self, count: int, proven: bool = True) -> float:
+        """Its variance times the seconds averaged, from the phases of ``count`` stretches of time.
+
+        The phases are taken to first order, which needs no detection. Unless the jitter must be
+        ``proven``, any scatter about a constant phase counts.
+        """
         summary, weights = self.summary, self.sharpness * self.amplitude
         shifts = -summary.slope / (summary.weight + TINY) / summary.steepness
         information, nblock = np.vecdot(weights, self.amplitude), len(weights)
         members = np.eye(nblock)[np.arange(nblock) * min(count, nblock) // nblock].T
         members = members[members @ information > 0]
-        variances = 1 / (members @ information)
-        moved = np.vecdot(weights, shifts) + information * summary.track
-        return {
-            "times": variances * (members @ (information * summary.times)),
-            "offsets": variances * (members @ moved),
-            "variances": variances,
-            "durations": members @ summary.durations,
-        }
+        variances, durations = 1 / (members @ information), members @ summary.durations
+        offsets = members @ (np.vecdot(weights, shifts) + information * summary.track) * variances
+        if not proven:
+            return likeliest_rate(np.ones((len(offsets), 1)), offsets, variances, durations)
+        times = members @ (information * summary.times) * variances
+        return jitter_rate(times, offsets, variances, durations)
 
     def variances(self, rows: range, weights: Array, rate: float, dm: bool = False) -> Variances:
         """Those of the phase, or of the ``dm`` in some unit, for a weighted average of ``rows``.

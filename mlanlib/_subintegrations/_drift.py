@@ -53,9 +53,7 @@ def find_drift(summary: Summary, undispersed: Summary) -> Doubt | None:
     if not (real and lost > _SLIGHT):
         return None
     moved = f"the pulse drifts by {np.ptp(track):.2g} turns through the subintegrations"
-    doubt = Doubt("drift", f"{moved}, which smears their average")
-    doubt.gross = bool(lost >= _GROSS)
-    return doubt
+    return Doubt("drift", f"{moved}, which smears their average", gross=bool(lost >= _GROSS))
 
 
 def pulse_track(summary: Summary, drifts: bool) -> Array:

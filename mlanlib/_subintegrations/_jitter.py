@@ -6,7 +6,7 @@ from scipy import special
 
 from .._arrays import Array
 
-LEAST_POINTS = 8  # a parabola then leaves five degrees of freedom
+LEAST_POINTS, _LEAST_DOF = 8, 5  # and the degrees of freedom that a parabola then leaves
 _CHANCE = 0.002  # that noise alone passes for jitter
 _LEAST_EXCESS = 1.25  # in variance; error bars are not known well enough to claim less
 _POINTS_PER_DEGREE = 5  # of the track, so that most points are left to measure the scatter
@@ -25,35 +25,30 @@ def jitter_rate(times: Array, offsets: Array, variances: Array, durations: Array
     degree = min(max(len(times) // _POINTS_PER_DEGREE, 2), _MAX_DEGREE)
     design = legvander(2 * (times - times.min()) / np.ptp(times) - 1, degree)
     # The worst point goes first, since it drags the track away from its neighbours.
-    while True:
+    for dof in range(len(times) - degree - 1, _LEAST_DOF - 1, -1):
         rate = likeliest_rate(design, offsets, variances, durations)
         pulls = np.abs(_pulls(design, offsets, variances + rate / durations))
-        typical, dof = np.median(pulls) / special.ndtri(0.75), len(offsets) - degree - 1
-        if pulls.max() <= _OUTLIER * typical or dof <= LEAST_POINTS - 3:
+        if pulls.max() <= _OUTLIER * np.median(pulls) / special.ndtri(0.75) or dof == _LEAST_DOF:
             break
-        keep = np.arange(len(pulls)) != pulls.argmax()
-        design, offsets = design[keep], offsets[keep]
-        variances, durations = variances[keep], durations[keep]
+        variances = np.where(pulls == pulls.max(), np.inf, variances)
     chi2 = np.sum(_pulls(design, offsets, variances) ** 2)
     if chi2 < _LEAST_EXCESS * dof or special.chdtrc(dof, chi2) > _CHANCE:
         return 0.0
     # Dividing by a variance from few points inflates a pull, as in Student's t.
     weights = 1 / (variances * durations + rate)
-    return rate / (1 - 2 / max(weights.sum() ** 2 / (weights @ weights) - degree - 1, 5))
+    return rate / (1 - 2 / max(weights.sum() ** 2 / sum(weights**2) - degree - 1, _LEAST_DOF))
 
 
 def likeliest_rate(design: Array, offsets: Array, variances: Array, durations: Array) -> float:
     """That J for the scatter about a fit of ``design`` (n, nterm), by Fisher scoring."""
     rate = 0.0
-    for _ in range(100):
+    for _ in range(20):  # it settles in a few steps
         total = variances + rate / durations
         basis = np.linalg.qr(design / total[:, None] ** 0.5)[0]
         # Each squared pull should be one, less what the track absorbs. Noisy points say little.
         expected, weights = 1 + 1e-9 - np.sum(basis**2, axis=1), 1 / (total * durations)
         step = weights @ (_pulls(design, offsets, total) ** 2 - expected) / (weights**2 @ expected)
-        old, rate = rate, max(rate + step, 0.0)
-        if abs(rate - old) <= 1e-3 * rate:
-            break
+        rate = max(rate + step, 0.0)
     return float(rate)
 
 

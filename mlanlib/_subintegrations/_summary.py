@@ -20,9 +20,7 @@ class Summary:
     (nblock,) turns later.
     """
 
-    def __init__(
-        self, count: int, pulse: Array, *, fitted: bool = False, track: Array | float = 0.0
-    ) -> None:
+    def __init__(self, count: int, pulse: Array, fitted: bool, track: Array | float = 0.0) -> None:
         most = _FITTED if fitted else _SEARCHED
         nblock, self.used, self._fitted = min(count, most), np.isfinite(pulse[:, 0]), fitted
         self.pulse = pulse = pulse[self.used, : None if fitted else most]

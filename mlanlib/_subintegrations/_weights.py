@@ -5,7 +5,6 @@ import numpy as np
 from .._arrays import Array
 from ..spectra import total_power
 from ._cells import Cells
-from ._jitter import likeliest_rate
 from ._summary import TINY
 
 _LOW_HARMONICS = 32  # where a burst that could pass for a pulse has its power
@@ -14,9 +13,8 @@ _LUCK = 4.0  # over the number of bins: the gain that noise in the measured vari
 
 
 def quiet_weights(index: int, data: Array) -> Array:
-    """Weights (nchan,) that need no pulse and let no burst through, from harmonics ``data``."""
-    power = total_power(data[:, :_LOW_HARMONICS])
-    return np.divide(1, power, np.zeros(len(power)), where=power > 0)
+    """Weights (nchan,) that need no pulse and let no burst through, from any row's ``data``."""
+    return 1 / (total_power(data[:, :_LOW_HARMONICS]) + TINY)
 
 
 def best_weights(cells: Cells, rows: range) -> Array:
@@ -25,9 +23,7 @@ def best_weights(cells: Cells, rows: range) -> Array:
     The archive's own are kept unless a rule is clearly better. Each channel keeps its mean
     amplitude, and so its flux.
     """
-    summary, points = cells.summary, cells.offsets(len(cells.amplitude))
-    # A weight cannot wait for proof of jitter, so any scatter about a constant phase counts.
-    rate = likeliest_rate(np.ones((len(points.pop("times")), 1)), **points)
+    summary, rate = cells.summary, cells.jitter(len(cells.amplitude), proven=False)
     matched = cells.expected * cells.sharpness
     # A cell's variance from jitter, over that from noise.
     jitter = rate * cells.expected * matched / (summary.durations[:, None] + TINY)

@@ -11,7 +11,6 @@ from .._subintegrations import (
     Cells,
     Variances,
     best_weights,
-    jitter_rate,
     pulse_track,
     quiet_weights,
 )
@@ -40,23 +39,18 @@ class TimeAxis:
         self._archive, self._rate, self.steady = archive, 0.0, 0.0
         self._cells: Cells | None = None
         self._weighted = options.method == "adaptive" and nfits < len(archive)
+        robust = options.errors == "robust" and len(archive) >= LEAST_POINTS
         with suppress(MlanError):  # without a pulse, averages are plain and have no jitter
-            # Between the observations of a sum, scatter is not jitter.
-            one_run = (
-                abs(archive.row(len(archive) - 1).epoch - archive.row(0).epoch) <= LONGEST_RUN
-            )
-            jitters = options.errors == "robust" and len(archive) >= LEAST_POINTS and one_run
-            if self._weighted or jitters:
+            if self._weighted or robust:
                 reference = _reference(archive, fit, self._weighted)
                 self._cells = cells = _cells(archive, reference)
-            if jitters:
-                self._rate = jitter_rate(
-                    **cells.offsets(nfits if nfits >= _MANY else len(archive))
-                )
-            if jitters and nfits >= min(_MANY, len(archive)):
+            # Between the observations of a sum, scatter is not jitter.
+            if robust and np.ptp(cells.summary.times) <= LONGEST_RUN:
+                many = nfits >= min(_MANY, len(archive))
+                self._rate = cells.jitter(nfits if many else len(archive))
                 # A steady misfit shifts many TOAs alike, so it is no part of their scatter.
                 whole = cells.variances(range(len(archive)), cells.summary.weight, self._rate)
-                self.steady = max(reference.measurement.phase_err**2 - sum(whole), 0)
+                self.steady = many * max(reference.measurement.phase_err**2 - sum(whole), 0)
 
     def average(self, rows: range) -> Observation:
         """The average of ``rows``, weighted by cell if the method is adaptive."""
@@ -112,8 +106,8 @@ def _cells(archive: Archive, reference: Fitted) -> Cells:
     model = fit.model * (np.sign(fit.amplitudes) / fit.noise)[:, None]
     pulse = harmonics(model)[:, : (band.portrait.nbin - 1) // 2]
     summary = archive.summary(pulse, band)
-    washed_out = 0 < band.duration < summary.durations.sum() / 2
-    track = pulse_track(summary, washed_out or "drift" in kinds_of(band.warnings))
+    # Only a part of the archive starts after its first row, and that is fitted if it drifts.
+    track = pulse_track(summary, drifts=band.subint > 0 or "drift" in kinds_of(band.warnings))
     if np.abs(track).max() * summary.steepness.max() > _LINEAR:
         summary = archive.summary(pulse, band, track)
     return Cells(summary, band.portrait.freqs[fit.used])

@@ -119,10 +119,8 @@ class Archive:
             total, weights = np.zeros((nchan, nbin // 2 + 1), complex), np.zeros(nchan)
             # Spikes at the header's DM, and at none. The Nyquist harmonic has no phase to follow.
             sweep = channel_phases(0, self._subints.dm, anchor.freqs, anchor.period, np.inf)
-            summaries = [
-                Summary(len(rows), phasors(anchor.shifts - turns, (nbin - 1) // 2))
-                for turns in (sweep, 0)
-            ]
+            spikes = (phasors(anchor.shifts - turns, (nbin - 1) // 2) for turns in (sweep, 0))
+            summaries = [Summary(len(rows), spike, fitted=False) for spike in spikes]
             for index, (own, spectrum) in enumerate(self.aligned(rows, anchor)):
                 data = spectrum[:, 1:]
                 total += (own.weights * factors(index, data))[:, None] * spectrum

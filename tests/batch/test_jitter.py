@@ -47,6 +47,12 @@ def test_single_subints_and_their_average_get_the_injected_jitter(tmp_path):
     assert whole.error == pytest.approx(rms([toa.error for toa in single]) / 48**0.5, 0.15)
 
 
+def test_jitter_as_wide_as_the_pulse_is_followed(tmp_path):
+    phases = 0.02 * np.random.default_rng(0).standard_normal(24)
+    single = toas(write_subints(tmp_path / "a", phases, 60))
+    assert single[0].jitter == pytest.approx(phases.std() * PERIOD, 0.2)
+
+
 def test_subints_too_faint_to_detect_show_it_too(tmp_path):
     phases = 0.012 * np.random.default_rng(0).standard_normal(128)
     path = write_subints(tmp_path / "a", phases, 4)
@@ -77,12 +83,13 @@ def test_bands_share_it_and_channels_only_name_it(tmp_path):
     assert channel.jitter > channel.error == pytest.approx(plain.error, 0.3)
 
 
-def test_memory_is_flat(tmp_path):
+@pytest.mark.parametrize("method", ["mlan", "adaptive"])
+def test_memory_is_flat(tmp_path, method):
     def peak(count):
         path = write_subints(tmp_path / "a", np.zeros(count), 30, freqs=np.linspace(500, 999, 256))
-        toas(path, average=True)  # fills the caches
+        toas(path, average=True, method=method)  # fills the caches
         tracemalloc.start()
-        toas(path, average=True)
+        toas(path, average=True, method=method)
         _, size = tracemalloc.get_traced_memory()
         tracemalloc.stop()
         return size
