@@ -18,7 +18,8 @@ _BRIGHT = 0.9  # the quantile of brightness above which cells show the template'
 _WINDOWS = (33, 9, 3, 1)  # blocks or channels in an average of neighbours
 _EVIDENCE = 3.0  # standard deviations by which such an average must improve the prediction
 _CAUTION = 16.0  # a cell's own noise then adds under one part in this many to the average's pulse
-_FAINTEST_SNR, _FAINTEST = 0.3, 0.01  # assumed for a channel; of that, for any of its cells
+_FAINTEST_SNR, _FAINTEST = 0.3, 1e-3  # assumed for a channel; of that, for any of its cells
+_SEEN = 25  # squared S/N of a block; the wild phase of a fainter one could pass for jitter
 
 
 class Variances(NamedTuple):
@@ -61,13 +62,14 @@ class Cells:
         """Its variance times the seconds averaged, from the phases of ``count`` stretches of time.
 
         The phases are taken to first order, which needs no detection. Unless the jitter must be
-        ``proven``, any scatter about a constant phase counts.
+        ``proven``, any scatter about a constant phase counts, of blocks in which a pulse is seen.
         """
         summary, weights = self.summary, self.sharpness * self.amplitude
         shifts = -summary.slope / (summary.weight + TINY) / summary.steepness
         information, nblock = np.vecdot(weights, self.amplitude), len(weights)
         members = np.eye(nblock)[np.arange(nblock) * min(count, nblock) // nblock].T
-        members = members[members @ information > 0]
+        least = TINY if proven else min(_SEEN * summary.steepness.mean() ** 2, information.max())
+        members = members[members @ information >= least]
         variances, durations = 1 / (members @ information), members @ summary.durations
         offsets = members @ (np.vecdot(weights, shifts) + information * summary.track) * variances
         if not proven:

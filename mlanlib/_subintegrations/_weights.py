@@ -9,6 +9,7 @@ from ._summary import TINY
 
 _LOW_HARMONICS = 32  # where a burst that could pass for a pulse has its power
 _HARMLESS = 1.03  # times the plain average's variance, which neither phase nor DM may exceed
+_NOISIER = 4.0  # the same for noise alone: evening out jitter must not drown the pulse
 _LUCK = 4.0  # over the number of bins: the gain that noise in the measured variances feigns
 
 
@@ -39,7 +40,8 @@ def best_weights(cells: Cells, rows: range) -> Array:
     best, least = summary.weight, 1 - _LUCK / (2 * summary.pulse.shape[1])
     for weights in rules:
         ratios = variances(weights) / variances(summary.weight)
-        if ratios.max() < _HARMLESS and ratios.mean() < least:
+        noise, before = (cells.variances(rows, w, 0).noise for w in (weights, summary.weight))
+        if ratios.max() < _HARMLESS and ratios.mean() < least and noise < _NOISIER * before:
             best, least = weights, ratios.mean()
     flux, found = (summary.share(rows) @ (w * cells.amplitude) for w in (summary.weight, best))
     return best * flux / (found + TINY)

@@ -62,6 +62,12 @@ def test_a_bright_subintegration_is_not_favoured_where_jitter_rules(tmp_path):
     assert abs(late) < 1.1 * np.average(phases, weights=gains)
 
 
+def test_evening_out_wide_jitter_does_not_drown_the_pulse(tmp_path):
+    phases, gains = 0.01 * (-1) ** np.arange(16), np.geomspace(1, 1e-3, 16)[:, None]
+    path = write_subints(tmp_path / "a", phases, 1000, gains=gains, freqs=FREQS[:1])
+    assert toas(path, fix_dm=True)[0].snr > 0.4 * plain(path, fix_dm=True).snr
+
+
 def test_stretches_are_weighted_too_whatever_was_zapped(tmp_path):
     rng, rows = np.random.default_rng(0), subints(np.zeros(16), 50, gains=np.c_[[1, 0] * 8])
     weights = rng.uniform(0.5, 2, (16, 16)) * (rng.random((16, 16)) > 0.1)
