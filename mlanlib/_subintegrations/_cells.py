@@ -10,8 +10,8 @@ import numpy as np
 
 from .._arrays import Array
 from ..adaptive import expected_snrs
+from ._blocks import TINY, Blocks
 from ._jitter import jitter_rate, likeliest_rate
-from ._summary import TINY, Summary
 
 _LOUD = 3.0  # excess of power that one cell's noise seldom shows; n cells get this over root n
 _BRIGHT = 0.9  # the quantile of brightness above which cells show the template's misfit
@@ -39,7 +39,7 @@ class Cells:
     - ``expected``, an amplitude that owes so little to the cell's own noise that it can weight it.
     """
 
-    def __init__(self, summary: Summary, freqs: Array) -> None:
+    def __init__(self, summary: Blocks, freqs: Array) -> None:
         self.summary, self._freqs, live = summary, freqs, summary.weight > 0
         noise = summary.white * _excess_noise(summary) + TINY
         # Coloured noise scales the variances of all cells alike.
@@ -88,11 +88,11 @@ class Cells:
         centred = self._freqs**-2 - np.average(self._freqs**-2, weights=information + TINY)
         lever = centred if dm else np.ones(len(centred))
         noise = 1 / (information @ lever**2 + TINY)
-        leverage = pulses @ (noise * information * lever / signal)
+        leverage = pulses @ (information * lever * noise / signal)
         return Variances(noise, rate * share @ (leverage**2 / (self.summary.durations + TINY)))
 
 
-def _excess_noise(summary: Summary) -> Array:
+def _excess_noise(summary: Blocks) -> Array:
     """How much louder than usual a cell is in the pulse's harmonics, if clearly so; else 1.
 
     A burst is loud there, and may hardly show in a cell's rms.

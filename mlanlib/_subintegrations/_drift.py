@@ -11,7 +11,7 @@ from .._arrays import Array
 from .._interference import stronger_undispersed
 from ..dispersion import phasors, wrap
 from ..doubts import Doubt
-from ._summary import Summary
+from ._blocks import Blocks
 
 _GRIDS = ((2.0, 257, 32), (0.02, 21, 64), (0.002, 21, 64))  # turns each way, trials, harmonics
 _CURVED = 6  # blocks needed to fit a curvature too
@@ -24,7 +24,7 @@ _CLEAR_SNR = 8  # above which a block's own peak is no peak of noise
 _SAME_PEAK = 0.3  # of that peak's height, which the track must reach for it to be the pulse's
 
 
-def find_drift(summary: Summary, undispersed: Summary) -> Doubt | None:
+def find_drift(summary: Blocks, undispersed: Blocks) -> Doubt | None:
     """A warning, if the pulse moves by enough to smear the average."""
     filled = summary.counts > 0
     times, profiles = summary.times[filled], summary.profiles[filled]
@@ -56,7 +56,7 @@ def find_drift(summary: Summary, undispersed: Summary) -> Doubt | None:
     return Doubt("drift", f"{moved}, which smears their average", gross=bool(lost >= _GROSS))
 
 
-def pulse_track(summary: Summary, drifts: bool) -> Array:
+def pulse_track(summary: Blocks, drifts: bool) -> Array:
     """Roughly how many turns after the fitted pulse each block's own comes, shape (nblock,)."""
     profiles, filled = summary.profiles, summary.counts > 0
     track, size = np.zeros(len(profiles)), 8 * profiles.shape[1]

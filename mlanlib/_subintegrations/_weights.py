@@ -4,8 +4,8 @@ import numpy as np
 
 from .._arrays import Array
 from ..spectra import total_power
+from ._blocks import TINY
 from ._cells import Cells
-from ._summary import TINY
 
 _LOW_HARMONICS = 32  # where a burst that could pass for a pulse has its power
 _HARMLESS = 1.03  # times the plain average's variance, which neither phase nor DM may exceed

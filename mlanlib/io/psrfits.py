@@ -12,7 +12,7 @@ from scipy import fft
 
 from .._arrays import Array, varies
 from .._files import PathLike, read_lines
-from .._subintegrations import Summary, find_drift
+from .._subintegrations import Blocks, find_drift
 from ..dispersion import channel_phases, phasors
 from ..errors import MlanError, naming
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
@@ -120,7 +120,7 @@ class Archive:
             # Spikes at the header's DM, and at none. The Nyquist harmonic has no phase to follow.
             sweep = channel_phases(0, self._subints.dm, anchor.freqs, anchor.period, np.inf)
             spikes = (phasors(anchor.shifts - turns, (nbin - 1) // 2) for turns in (sweep, 0))
-            summaries = [Summary(len(rows), spike, fitted=False) for spike in spikes]
+            summaries = [Blocks(len(rows), spike, fitted=False) for spike in spikes]
             for index, (own, spectrum) in enumerate(self.aligned(rows, anchor)):
                 data = spectrum[:, 1:]
                 total += (own.weights * factors(index, data))[:, None] * spectrum
@@ -132,12 +132,12 @@ class Archive:
             drift = find_drift(*summaries)
             return self._observation(data, whole, subint=rows[0], warnings=(drift,) * bool(drift))
 
-    def summary(self, pulse: Array, like: Observation, track: Array | float = 0.0) -> Summary:
+    def summary(self, pulse: Array, like: Observation, track: Array | float = 0.0) -> Blocks:
         """Every row against the ``pulse`` that was fitted to the average ``like``.
 
         :meta private:
         """
-        p, summary = like.portrait, Summary(len(self), pulse, fitted=True, track=track)
+        p, summary = like.portrait, Blocks(len(self), pulse, fitted=True, track=track)
         anchor = Row(like.epoch, p.period, 0, p.freqs, np.asarray(p.weights), np.asarray(p.shifts))
         for index, (own, spectrum) in enumerate(self.aligned(range(len(self)), anchor)):
             summary.add(index, own.epoch - like.epoch, own.duration, own.weights, spectrum[:, 1:])

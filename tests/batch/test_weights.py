@@ -9,7 +9,7 @@ from helpers import PERIOD, TEMPLATE
 from subints import FREQS, subints, toa_pulls, write_subints
 
 import mlanlib
-from mlanlib._subintegrations import Summary
+from mlanlib._subintegrations import Blocks
 
 LAST_QUARTER = np.arange(16)[:, None] >= 12
 
@@ -93,5 +93,5 @@ def test_few_or_many_cells(tmp_path, count, nchan):
 
 
 def test_the_summary_is_bounded():
-    summary = Summary(10**5, np.ones((4, 1000), complex), fitted=True)
+    summary = Blocks(10**5, np.ones((4, 1000), complex), fitted=True)
     assert summary.height.shape == (256, 4) and summary.profiles.shape == (256, 256)

@@ -11,8 +11,8 @@ _SEARCHED, _FITTED = 64, 256  # the most blocks and harmonics, without and with 
 _WHITE_SHARE = 0.05  # of a sample; a nearly sinusoidal pulse leaves no residual to measure
 
 
-class Summary:
-    """Sums over blocks of time, to which ``count`` subintegrations are added one by one.
+class Blocks:
+    """A summary in blocks of time, to which ``count`` subintegrations are added one by one.
 
     ``pulse`` (nchan, nharm) holds the harmonics that each channel is expected to show, or NaN
     in those not to be ``used``. Without a template it is a dispersed spike. If it is ``fitted``,
