@@ -48,7 +48,7 @@ CASES = {
     "one overwhelming burst": Case("burst overwhelming"),
     "jitter": Case(snr=400, jitter=0.003),
     "jitter, scintles": Case("scintles", 400, 0.003),
-    "jitter, nulls": Case("nulls", 2000, 0.003),
+    "jitter, nulls": Case("nulls", 2000, 0.003, 48),
     "jitter, flicker": Case("flicker", 400, 0.003),
     "jitter, flicker, 5 subints": Case("flicker", 400, 0.003, 5),
     "jitter like the noise, scintles": Case("scintles", 100, 0.001),

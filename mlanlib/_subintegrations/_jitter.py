@@ -10,6 +10,7 @@ LEAST_POINTS, _LEAST_DOF = 8, 5  # and the degrees of freedom that a parabola th
 _CHANCE = 0.002  # that noise alone passes for jitter
 _LEAST_EXCESS = 1.25  # in variance; error bars are not known well enough to claim less
 _POINTS_PER_DEGREE = 5  # of the track, so that most points are left to measure the scatter
+_NULL = 100  # times the least variance: such a point does little to fix the track
 _MAX_DEGREE = 7  # enough for a whole orbit of a poorly modelled binary
 _OUTLIER = 6  # times the typical residual: a wrong peak or interference, and not jitter
 
@@ -22,7 +23,7 @@ def jitter_rate(times: Array, offsets: Array, variances: Array, durations: Array
     """
     if len(times) < LEAST_POINTS or not np.ptp(times):
         return 0.0
-    degree = min(max(len(times) // _POINTS_PER_DEGREE, 2), _MAX_DEGREE)
+    degree = np.clip(sum(variances < _NULL * min(variances)) // _POINTS_PER_DEGREE, 2, _MAX_DEGREE)
     design = legvander(2 * (times - times.min()) / np.ptp(times) - 1, degree)
     # The worst point goes first, since it drags the track away from its neighbours.
     for dof in range(len(times) - degree - 1, _LEAST_DOF - 1, -1):

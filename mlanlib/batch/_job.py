@@ -13,9 +13,15 @@ from ..io.psrfits import Archive
 from ..io.tim import TOA
 from ..observation import Observation
 from ..template import Template
-from ..toas import Fitted, fit_observations, narrowband_toas, wideband_toa
-from ..toas._options import ToaOptions
-from ..toas._templates import choose_template, for_any_band
+from ..toas import (
+    Fitted,
+    ToaOptions,
+    choose_template,
+    fit_observations,
+    for_any_band,
+    narrowband_toas,
+    wideband_toa,
+)
 from ._options import BatchOptions
 from ._pairing import Piece, group_pieces
 from ._time_axis import TimeAxis, with_jitter

@@ -20,6 +20,7 @@ from ..observation import Observation
 from ..template import Template, Templates
 from . import _flags
 from ._options import ToaOptions
+from ._templates import choose_template as choose_template
 from ._templates import for_any_band, mismatches
 
 __all__ = ["measure_toa"]

@@ -36,6 +36,13 @@ def test_nulls_say_nothing_of_it():
     assert np.mean(rates) == pytest.approx(9 * 17 / 15, 0.15)  # Student's factor for 20 points
 
 
+def test_the_track_does_not_absorb_the_few_points_between_nulls():
+    rng, times, ones = np.random.default_rng(0), np.arange(40.0), np.ones(40)
+    variances = np.where(times % 5, 1e8, 1)
+    draws = rng.standard_normal((20, 40)) * (variances + 100) ** 0.5
+    assert np.count_nonzero([jitter_rate(times, row, variances, ones) for row in draws]) >= 18
+
+
 def test_single_subints_and_their_average_get_the_injected_jitter(tmp_path):
     phases = 0.003 * np.random.default_rng(0).standard_normal(48)
     path = write_subints(tmp_path / "a", phases, 60)
