@@ -135,6 +135,7 @@ class DataSet:
 class Score(NamedTuple):
     seed: int
     label: str
+    epochs: int
     pull: float  # the rms, for the worse of phase and DM
     true_pull: float
     scatter: float  # over the true template's, for the worse of phase and DM
@@ -185,7 +186,8 @@ def score(seed, trait="plain", real=True):
     if len(rows) < 4:
         return None
     if len(kept) < 4:
-        return Score(seed, data.label, np.inf, 1.0, np.inf, False, 1.0, len(rows), seconds)
+        failed = np.inf, 1.0, np.inf, False, 1.0
+        return Score(seed, data.label, data.epochs, *failed, len(rows), seconds)
 
     ours, best, truths = zip(*kept, strict=True)
     errors, least = (np.array([(m.phase_err, m.dm_err) for m in f]).T for f in (ours, best))
@@ -197,6 +199,7 @@ def score(seed, trait="plain", real=True):
     return Score(
         seed,
         data.label,
+        data.epochs,
         rms(ours, errors).max(),
         rms(best, least).max(),
         np.max(rms(ours, least) / rms(best, least)),
@@ -238,4 +241,6 @@ if __name__ == "__main__":
         for trait in args.traits:
             seeds = range(args.first, args.first + args.sets)
             scores = pool.map(partial(score, trait=trait), seeds)
-            report(trait, list(filter(None, scores)), args.worst)
+            scores = list(filter(None, scores))
+            report(trait, scores, args.worst)
+            report(f"  of {FEWEST} epochs or more", [s for s in scores if s.epochs >= FEWEST], 0)
