@@ -116,7 +116,7 @@ def align(
     if scat_ref_freq is None:
         given = replace(given, ref_freq=first.centre_freq)
 
-    template = first_template(reference)
+    template = start = first_template(reference)
     for _ in range(iterations):
         average = average_of(portraits, template, reference)
         template = model = average.model(ncomp)
@@ -132,11 +132,15 @@ def align(
         time = found.time * seconds if scat_time is None else given.time
         known = TemplateScattering(time, given.ref_freq, found.scat_index, varies=True)
         error = found.time_err * seconds
+        # Start afresh: with scintillation, each channel of the average holds another time.
+        own = max(found.times.get(reference.position, found.time), 0) * seconds
+        template = replace(start, scattering=replace(known, time=own))
         for _ in range(iterations if found.times else 0):
-            average = average_of(portraits, replace(model, scattering=known), reference)
+            average = average_of(portraits, template, reference, known)
             model = average.model(ncomp)
             if scat_time is None:  # an average of many times holds not quite their mean
                 known = replace(known, time=max(known.time - _excess(average, found, seconds), 0))
+            template = replace(model, scattering=known)
     model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
     if shapes:

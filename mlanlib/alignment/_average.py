@@ -14,7 +14,7 @@ from ..errors import MlanError, NoDetectionError
 from ..fitting import measure
 from ..measurement import Measurement
 from ..portrait import Portrait
-from ..template import SplineTemplate, Template
+from ..template import SplineTemplate, Template, TemplateScattering
 from ._reference import Reference
 from ._sample import Sample, Sampler
 from ._splines import fit_spline_template
@@ -45,8 +45,13 @@ class Average(NamedTuple):
         return fit_spline_template(self.profiles, self.freqs, self.noise, ncomp=ncomp)
 
 
-def average_of(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Average:
-    """Undo each portrait's phase and DM, bring its scattering to the template's, and average."""
+def average_of(
+    portraits: Iterable[Portrait],
+    template: Template,
+    reference: Reference,
+    common: TemplateScattering | None = None,
+) -> Average:
+    """Undo each portrait's phase and DM, bring its scattering to ``common``, and average."""
     first, grid = reference.portrait, reference.grid
     zero, centre, nharm = _fit_brightest(template, reference), first.centre_freq, first.nbin // 2
     sums, norms = np.zeros((len(grid), nharm), complex), np.zeros((len(grid), nharm))
@@ -66,9 +71,9 @@ def average_of(portraits: Iterable[Portrait], template: Template, reference: Ref
         noise = _interference.weighting_noise(fit, lined)
         sampler.add(index, m, lined, noise)
         kernel = np.ones((len(nu), 1))
-        if m.scattering:
+        if m.scattering and common:
             times[index] = m.scattering.time
-            kernel = scattering_kernel(fit.taus[m.used], nharm, template.taus(nu, portrait.period))
+            kernel = scattering_kernel(fit.taus[m.used], nharm, common.at(nu) / portrait.period)
         # Undo the brightest portrait's own offset, so that the zero point cannot drift.
         drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
         # At equal noise per bin, fewer bins hold less information.

@@ -74,7 +74,8 @@ def pulse_flags(m: Measurement) -> Flags:
         wanted = range(own.first, own.first + len(own))
         shift = max(numbers) if set(wanted) & set(numbers) else 0  # templates of separate files
         numbers += [number + shift for number in wanted]
-    shapes = {f"shape{n}": f"{value:.4f}" for n, value in zip(numbers, m.shapes, strict=True)}
+    pairs = zip(numbers or range(1, len(m.shapes) + 1), m.shapes, strict=True)
+    shapes = {f"shape{number}": f"{value:.4f}" for number, value in pairs}
     return (_scattering_flags(m.scattering) if m.scattering else {}) | shapes
 
 
