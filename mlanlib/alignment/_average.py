@@ -121,9 +121,9 @@ def _fit(portrait: Portrait, template: Template, reference: Reference) -> Measur
     """A fit that is good enough to build on, or a `MlanError` that says why there is none."""
     if abs(portrait.period / reference.portrait.period - 1) > 0.01:
         raise MlanError("its period differs by over 1% from the brightest one's")
-    m = measure(
-        portrait, template, method=reference.method, fix_dm=len(reference.grid) == 1, warn=False
-    )
+    # With MLAN a loud channel would pull the fit, and a faint one would get most weight when its
+    # noise looks like the template. The average would hand both on to the next template.
+    m = measure(portrait, template, method="adaptive", fix_dm=len(reference.grid) == 1, warn=False)
     if "interference" in m.doubts and _interference.astray(m.dm, portrait.dm):
         raise MlanError(_interference.doubt(portrait.dm))
     return m

@@ -17,7 +17,6 @@ from ._wavelets import smooth
 
 _HARMONICS = 32  # used to line a portrait up with itself
 _FINE_STEPS = 32  # of DM in each coarse one
-_BRIGHT = 6.0  # S/N of a channel, above which the adaptive method gains too little for its cost
 _WIDEST = 8  # turns of sweep by which its DM may be off
 
 
@@ -34,8 +33,6 @@ class Reference(NamedTuple):
     """Its channels in MHz, continued over all the others' frequencies."""
     total: int
     """How many portraits there are."""
-    method: str
-    """The likelihood that the portraits are to be fitted with."""
     spoilt: dict[int, str]
     """Those that interference rules, by position."""
 
@@ -58,10 +55,7 @@ def survey(portraits: Iterable[Portrait]) -> Reference:
     if brightest is None:
         raise MlanError("there is no portrait with a live channel to build a template from")
     grid = _grid(brightest.freqs, bands)
-    # With free amplitudes, a faint channel would get most weight when its noise looks like the
-    # template, and the average would hand that noise on to the next template.
-    method = "mlan" if 2 * best > _BRIGHT**2 * brightest.live.sum() else "adaptive"
-    return Reference(position, *_seed(brightest), grid, index + 1, method, spoilt)
+    return Reference(position, *_seed(brightest), grid, index + 1, spoilt)
 
 
 def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:

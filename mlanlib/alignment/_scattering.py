@@ -21,6 +21,8 @@ _SPREAD = 0.2  # the rms by which a scattering time is expected to vary, as a sh
 _LOG_ODDS = 4.0  # by which the observations must favour that variation, or rule it out
 _TAIL_GAIN = 14.0  # chi-square by which a tail must improve the model of the average
 _SHORTEST_TAIL = 0.006  # a shorter one is not told from a pulse that narrows with frequency
+_EVOLUTION = 0.7  # of the chi-square that a tail gains: a pulse's own evolution may leave this
+_REJECTED = 25.0  # chi-square by which the changes must object to the tail's time
 _UNEXPLAINED = 0.2  # of the chi-square gained: with more left over, it is some other change
 _CHROMATIC = 6.0  # chi-square by which scattering must beat the same change at all frequencies
 _INDICES = -6.5, -2.0  # wider than any screen gives
@@ -65,12 +67,16 @@ def find_scattering(
     gain = changes.fit(fit.time, fit.scat_index, steps=0).chi2 - fit.chi2
     # Jitter or a change in the magnetosphere may do as well, but leave no tail in the average.
     advantage = changes.best_fit(fit.time, 0.0, True, False).chi2 - fit.chi2
+    noise = 2 * len(fit.changes) ** 0.5  # the rms of that difference, if both only fit noise
     if (
         changes.leftover(fit) > _UNEXPLAINED * gain
-        or advantage < (-_CHROMATIC if tail.gain > _TAIL_GAIN else _CHROMATIC)
+        or advantage < (-_CHROMATIC - noise if tail.gain > _TAIL_GAIN else _CHROMATIC)
         or not (_INDICES[0] < fit.scat_index < _INDICES[1] or index is not None)
     ):
         return None
+    if time is None and tail.alone:  # faint changes give too short a time
+        other = changes.fit(tail.time, fit.scat_index)._replace(time_err=_SPREAD * tail.time)
+        fit = other if other.chi2 < fit.chi2 + _REJECTED else fit
     if time is None:  # a short time is barely measured, but no observation's can be negative
         time = max(fit.time, -np.min(fit.changes + fit.weights**-0.5), 0)
     times = dict(zip(changes.positions, time + fit.changes, strict=True))
@@ -86,7 +92,7 @@ class _Tail(NamedTuple):
     gain: float
     """The chi-square that scattering removes."""
     alone: bool
-    """Whether it is clear, and explains nearly all the change of the pulse across the band."""
+    """Whether it is clear, and explains most of the change of the pulse across the band."""
 
 
 def _fit_tail(sample: Sample, ref_freq: float, index: float) -> _Tail:
@@ -105,7 +111,7 @@ def _fit_tail(sample: Sample, ref_freq: float, index: float) -> _Tail:
     best, errors = _least_squares(lambda pair: residuals(*pair), start, [0, -1], [1, 1])
     plain, _ = _least_squares(lambda sweep: residuals(0, *sweep), [0.0], [-1], [1])
     gain, dof = 2 * (plain.cost - best.cost), len(best.fun) - 2 * data.shape[1] - len(data)
-    explains = 2 * best.cost - dof < _UNEXPLAINED * gain + (2 * dof) ** 0.5
+    explains = 2 * best.cost - dof < _EVOLUTION * gain + (2 * dof) ** 0.5
     alone = gain > _TAIL_GAIN and best.x[0] > _SHORTEST_TAIL and explains
     return _Tail(float(best.x[0]), float(errors[0]), gain, alone)
 
