@@ -28,7 +28,7 @@ _SAID_ELSEWHERE = re.compile(
 )
 _OUT_OF_RANGE = re.compile("Data points out of range in clock file '(.*)'")
 # PINT's settings, its log and Python's warnings are the whole process's, so threads take turns.
-_TURN = threading.RLock()
+TURN = threading.RLock()
 
 
 def de440() -> Path | None:
@@ -59,7 +59,7 @@ def quietly(doing: str) -> Iterator[list[str]]:
         return hear(message)
 
     # PINT logs half of its warnings, and a muted log would lose them.
-    with _TURN, warnings.catch_warnings(), patch.object(logger, "warning", log):
+    with TURN, warnings.catch_warnings(), patch.object(logger, "warning", log):
         show, warnings.showwarning = warnings.showwarning, hear  # type: ignore[assignment]
         warnings.simplefilter("always", UserWarning)
         # Loguru has no public way to ask whether the user, or an outer call, has muted PINT.

@@ -1,6 +1,5 @@
 """What the residuals of a timing model hold: red, DM and white noise."""
 
-import warnings
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +7,7 @@ from scipy import stats
 
 from .._arrays import Array
 from ._fitter import Linearised, Noise
+from ._pint import quietly
 
 __all__ = ["ResidualParts"]
 
@@ -36,8 +36,7 @@ class ResidualParts:
     @property
     def normality(self) -> tuple[float, float]:
         """Shapiro-Wilk p-values of the whitened TOAs and DMs; small if they are not normal."""
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # the p-value is approximate beyond 5000 points
+        with quietly("testing normality"):  # SciPy warns that p is approximate beyond 5000 points
             toas, dms = (stats.shapiro(row[np.isfinite(row)]).pvalue for row in self.whitened)
         return float(toas), float(dms)
 

@@ -4,8 +4,8 @@ import hashlib
 import json
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from .._files import PathLike, read_npz, replacing
 from ..errors import MlanError, MlanWarning, naming
 from . import _gibbs
 from ._evidence import log_evidence
+from ._pint import TURN
 from ._posterior import NoisePosterior
 from ._prior import Prior
 from .noise import DEFAULT_PRIORS, NoiseLikelihood
@@ -80,7 +81,7 @@ def sample_noise(
     bar = tqdm(total=1, bar_format=_BAR, smoothing=0, disable=not progress or None)
     sampler = partial(_nested, live_points=live_points) if nested else _chains
     # The matrices are too small to gain from threads, and would lose to their overhead.
-    with threadpool_limits(1), _interruptible(), bar:
+    with threadpool_limits(1), bar:
         samples, evidence, worth = sampler(likelihood, prior, seed, _Progress(file, bar))
 
     notes = prior.edges(samples) + likelihood.excess_errors(samples)
@@ -141,14 +142,28 @@ def _nested(
     while not done:
         # Bounds drawn around too few points can leak without end.
         most = 3 * sum(sampler.shell_end_exp) + 5 * _WANTED if sampler.explored else np.inf
-        done = sampler.run(n_eff=_WANTED, n_like_max=min(sampler.n_like + 1000, most))
-        done = done or sampler.n_like >= most
+        done = _run(sampler, min(sampler.n_like + 1000, most)) or sampler.n_like >= most
         # The effective samples grow about exponentially, as the bounds close in on the peak.
         share = np.log(max(sampler.n_eff, 1)) / np.log(_WANTED)
         progress.reach(1 if done else min(share, 0.99), sampler.write)
     points, log_weights, _ = sampler.posterior()
     samples = np.random.default_rng(seed).choice(points, _NSAMPLE, p=special.softmax(log_weights))
     return samples, float(sampler.log_z), float(sampler.n_eff)
+
+
+def _run(sampler: Any, ncall: float) -> bool:
+    """Run nautilus up to ``ncall`` likelihood calls in all. Returns whether it is done.
+
+    scikit-learn, which trains its networks, turns Ctrl-C into a mere warning, so that is undone.
+    """
+    with TURN, warnings.catch_warnings():
+        warnings.filterwarnings("error", "Training interrupted by user")
+        try:
+            return sampler.run(n_eff=_WANTED, n_like_max=ncall)
+        except UserWarning as warning:
+            if isinstance(warning.__context__, KeyboardInterrupt):
+                raise KeyboardInterrupt from None
+            raise
 
 
 def _chains(
@@ -174,16 +189,3 @@ def _chains(
         # Seeded by the place reached, so that a resumed run equals an unbroken one.
         rng = np.random.default_rng([seed, len(chains)])
         chains = _gibbs.advance(model, prior, chains, 50, rng)
-
-
-@contextmanager
-def _interruptible() -> Iterator[None]:
-    """scikit-learn, which trains nautilus's networks, turns Ctrl-C into a mere warning."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", "Training interrupted by user")
-        try:
-            yield
-        except UserWarning as warning:
-            if isinstance(warning.__context__, KeyboardInterrupt):
-                raise KeyboardInterrupt from None
-            raise

@@ -1,3 +1,4 @@
+import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
@@ -6,10 +7,11 @@ import pytest
 from astropy.utils.data import import_file_to_cache
 from loguru import logger
 from pint.observatory import global_clock_corrections
+from scipy import stats
 from timing_helpers import CASE_PAR, case_tim
 
 from mlanlib import MlanError
-from mlanlib.timing import load_timing
+from mlanlib.timing import NoiseLikelihood, load_timing, sample_noise
 from mlanlib.timing._pint import quietly
 
 
@@ -90,3 +92,26 @@ def test_what_another_thread_says_meanwhile_is_not_taken():
         warnings.warn("ours", stacklevel=1)
     logger.remove(sink)
     assert logged == ["the user's own\n"] and notes == ["PINT: ours"]
+
+
+@pytest.mark.parametrize("work", ["normality", "sampling"])
+def test_work_that_filters_warnings_waits_for_its_turn(timing, monkeypatch, work):
+    """If it began during PINT's turn and ended after it, it would put PINT's handler back."""
+    parts, model = timing.split_residuals(), NoiseLikelihood(timing, nlinear=2)
+    began, over = threading.Event(), threading.Event()
+
+    def outlast(*_, **__):
+        began.set()
+        over.wait()
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr(stats, "shapiro", outlast)
+    monkeypatch.setattr("nautilus.Sampler.run", outlast)
+    works = {"normality": lambda: parts.normality, "sampling": lambda: sample_noise(model)}
+    before = warnings.showwarning, list(warnings.filters)
+    with ThreadPoolExecutor(1) as pool:
+        with quietly("testing"):
+            pool.submit(works[work])
+            began.wait(1)
+        over.set()
+    assert began.is_set() and (warnings.showwarning, list(warnings.filters)) == before
