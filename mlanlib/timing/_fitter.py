@@ -100,6 +100,10 @@ class Linearised:
         """The best steps in the parameters, under this noise."""
         return self.linear(noise.basis).solve(noise.scales, noise.prior)
 
+    def by_name(self, values: Array) -> dict[str, float]:
+        """Of a value for each column of the design, those of the model's own parameters."""
+        return {p: x for p, x in zip(self.names, values, strict=False) if p != "Offset"}
+
     def without(self, names: list[str]) -> "Linearised":
         """With these parameters held."""
         design = np.delete(self.design, [self.names.index(name) for name in names], axis=1)
@@ -136,13 +140,13 @@ def fit(model: Any, toas: Any, shapes: bool) -> Fit:
     notes: list[str] = [note] if about.degenerate else []
     for _ in range(_MAX_STEPS):
         moving, step, chi2 = about, about.solve(noise), about.chi2(noise)
-        while beyond := beyond_limits(model, moving.names, step.steps):
+        while beyond := beyond_limits(model, moving.by_name(step.steps)):
             moving = moving.without(beyond)  # holding these may push another past its limit
             step = moving.solve(noise)
         if (gain := chi2 - step.chi2) < _DONE:
             break
         for halvings in range(1 if gain < _ROUNDING else _MAX_HALVINGS):
-            trial = stepped(model, moving.names, step.steps / 2**halvings)
+            trial = stepped(model, moving.by_name(step.steps / 2**halvings))
             if _chi2_of(trial, toas, about, noise) < chi2:
                 model, about = trial, Linearised.of(trial, toas, shapes)
                 break
@@ -150,7 +154,7 @@ def fit(model: Any, toas: Any, shapes: bool) -> Fit:
             break
     if stuck := listed([p for p in about.names if p not in moving.names]):
         notes.append(f"left {stuck} short of the best fit, which is not physical: held there")
-    set_errors(model, about.names, about.solve(noise).errors)
+    model.set_param_uncertainties(about.by_name(about.solve(noise).errors))
     bias = moving.shape_bias(step.steps)
     return Fit(model, about, bias, notes, gain < _ROUNDING * max(1, chi2 / len(noise.scales)))
 
@@ -164,13 +168,13 @@ def _chi2_of(trial: Any, toas: Any, about: Linearised, noise: Noise) -> float:
         return np.inf
 
 
-def beyond_limits(model: Any, names: list[str], steps: Array) -> list[str]:
+def beyond_limits(model: Any, steps: dict[str, float]) -> list[str]:
     """The parameters that these steps would take out of their physical range.
 
     One that is outside it already, as a published parallax may be, is left to move.
     """
     beyond = []
-    for name, step in zip(names, steps, strict=False):
+    for name, step in steps.items():
         if limits := _LIMITS.get(name.removesuffix("_2")):  # the suffix of an outer orbit
             (low, high), value = limits, model[name].value
             if low <= value <= high and not low <= value + step <= high:
@@ -178,20 +182,11 @@ def beyond_limits(model: Any, names: list[str], steps: Array) -> list[str]:
     return beyond
 
 
-def stepped(model: Any, names: list[str], steps: Array) -> Any:
-    """A copy of the model, with the steps added to the named parameters."""
+def stepped(model: Any, steps: dict[str, float]) -> Any:
+    """A copy of the model, with the steps added to its parameters."""
     model = copy.deepcopy(model)
-    for name, step in zip(names, steps, strict=False):
-        if name != "Offset":
-            model[name].value += step
+    model.set_param_values({name: model[name].value + step for name, step in steps.items()})
     return model
-
-
-def set_errors(model: Any, names: list[str], errors: Array) -> None:
-    """Give the named parameters these uncertainties, in place."""
-    for name, error in zip(names, errors, strict=False):
-        if name != "Offset":
-            model[name].uncertainty = error * model[name].units  # a bare angle would be seconds
 
 
 def listed(names: list[str]) -> str:

@@ -69,7 +69,7 @@ def frequency_counts(
     for process in processes:
         pair = []
         for end, given, usual in (("C", linear.get(process), _NLINEAR), ("FLOG", nlog, _NLOG)):
-            name = PROCESSES[process][0] + end
+            name = PROCESSES[process].prefix + end
             pair.append(timing.fourier_counts.get(name, usual) if given is None else int(given))
             if given is None and name in timing.fourier_counts:
                 taken.append(f"{name} {pair[-1]}")
@@ -143,7 +143,7 @@ class NoiseModel:
         bases, self.frequencies = [np.zeros((len(self.row_pairs), 0))], {}
         with quietly("making the noise bases"):
             for process in counts:
-                component = model.components[PROCESSES[process][1]]
+                component = model.components[PROCESSES[process].component]
                 bases.append(np.array(component.get_wideband_noise_basis(timing.toas), float))
                 self.frequencies[process] = component.get_time_frequencies(timing.toas)[1]
         self.basis, self.errors = np.hstack(bases), timing.linearised.errors
@@ -156,7 +156,7 @@ class NoiseModel:
         """The processes, as lines of a par file."""
         lines = []
         for process, (nlinear, nlog) in self.counts.items():
-            key, (amp, index) = PROCESSES[process][0], vector[self._spectra[process]]
+            key, (amp, index) = PROCESSES[process].prefix, vector[self._spectra[process]]
             lines += [f"{key}AMP {amp:.17g}", f"{key}GAM {index:.17g}", f"{key}C {nlinear}"]
             lines += [f"{key}FLOG {nlog}", f"{key}FLOG_FACTOR 2"] if nlog else []
         return lines

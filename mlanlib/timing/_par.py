@@ -43,12 +43,6 @@ _HIDDEN = "# for PINT: "  # starts a line that we read and tempo2 does not
 _COMMENT = re.compile(r"^CC?\s.*|(^|\s)#.*")
 _SERIES = re.compile(r"(F|FB|FD|DM|CM|NE_SW)(\d\d?)")
 _PINT_ALWAYS = {"TIMEEPH": "FB90", "T2CMETHOD": "IAU2000B", "DILATEFREQ": "N"}
-_NOISE_WORDS = {
-    "PLRedNoise": "red noise",
-    "PLDMNoise": "DM noise",
-    "PLChromNoise": "chromatic noise",
-    "PLSWNoise": "solar-wind noise",
-}
 
 
 def read_model(par: PathLike | Any, ephem: str | None = None) -> tuple[Any, list[str]]:
@@ -204,7 +198,7 @@ def noise_terms(model: Any) -> tuple[list[str], str]:
     words = []
     for name, part in sorted(parts.items(), reverse=True):
         if name.startswith("PL"):
-            words.append(_NOISE_WORDS.get(name, name))
+            words.append(part.category.removeprefix("pl_").replace("_", " "))  # as "red noise"
         else:
             kinds = Counter(p.rstrip("0123456789") for p in part.params if has(model, p))
             kinds.pop("TNEQ", None)  # PINT has made an EQUAD of each

@@ -71,15 +71,13 @@ def _toa(words: list[str], time: float, counts: Counter[str], where: str) -> lis
     flags, rest = {}, words[5:]
     while rest and not rest[0].startswith("#"):
         flag = rest.pop(0).lower()
+        if flag == "-cut":
+            counts["left out {} TOAs marked -cut"] += 1
+            return []
         if _FLAG.match(flag) and rest and not _FLAG.match(rest[0]):
             flags[flag] = rest.pop(0)
-        elif flag == "-cut":
-            flags[flag] = ""
         else:
             counts["ignored {} flags without a value"] += 1
-    if "-cut" in flags:
-        counts["left out {} TOAs marked -cut"] += 1
-        return []
     flags.pop("-format", None)  # PINT writes it, and would take any other value for a command
     for flag in [flag for flag in flags if flag[1:] in RESERVED]:
         flags[f"-tim_{flag[1:]}"] = flags.pop(flag)

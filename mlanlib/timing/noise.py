@@ -9,7 +9,7 @@ import numpy as np
 
 from .._arrays import Array, frozen
 from ..errors import MlanError, MlanWarning
-from ._fitter import FreedomNote, beyond_limits, listed, record, set_errors, stepped
+from ._fitter import FreedomNote, beyond_limits, listed, record, stepped
 from ._linear import mixture_errors
 from ._noise_model import KINDS, NoiseModel, frequency_counts, par_scales
 from ._par import edited, has
@@ -131,17 +131,16 @@ class NoiseLikelihood:
         solved = [linear.solve(noise.scales(x), noise.variances(x)) for x in draws]
         steps, errors = np.array([s.steps for s in solved]), np.array([s.errors for s in solved])
         mean = steps.mean(axis=0)
-        if beyond_limits(timing.model, about.names, mean):
+        if beyond_limits(timing.model, about.by_name(mean)):
             mean = np.zeros_like(mean)  # stay at the fit, and state the errors about it
         else:
-            model = stepped(timing.model, about.names, mean)
+            model = stepped(timing.model, about.by_name(mean))
             timing = replace(timing, model=model, shape_bias=frozen(about.shape_bias(mean)))
             record(timing)
         quoted = mixture_errors(steps - mean, errors)
-        set_errors(timing.model, about.names, quoted)
+        timing.model.set_param_uncertainties(about.by_name(quoted))
         ratios = np.sqrt(np.mean(errors**2 + (steps - mean) ** 2, axis=0)) / quoted
-        pairs = zip(about.names, ratios, strict=False)
-        if long := [f"{p} ({x:.0f})" for p, x in pairs if x > _LONG_TAIL and p != "Offset"]:
+        if long := [f"{p} ({x:.0f})" for p, x in about.by_name(ratios).items() if x > _LONG_TAIL]:
             return timing.noting(
                 f"noise that is allowed but not detected could move {listed(long)} by many "
                 "errors; in brackets are their standard deviations over their errors"

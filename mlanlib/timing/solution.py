@@ -152,9 +152,7 @@ class Timing:
     @property
     def weighted_rms(self) -> float:
         """Of the TOA residuals, in seconds."""
-        weights = self.toa_errors**-2
-        centred = self.toa_residuals - np.average(self.toa_residuals, weights=weights)
-        return float(np.average(centred**2, weights=weights) ** 0.5)
+        return float(np.cov(self.toa_residuals, aweights=self.toa_errors**-2, ddof=0) ** 0.5)
 
     @property
     def dof(self) -> int:
