@@ -5,10 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from timing_helpers import (
-    noisy,
-    pulls,
-)
+from timing_helpers import K, noisy, pulls
 
 import mlanlib
 from mlanlib.timing import (
@@ -61,6 +58,24 @@ def test_an_outlier_is_named_and_dropped(mlan, campaign, files):
     assert status == 0 and err.count("outlier: ") == 1
     assert f"outlier: MJD {toas[20].epoch.mjd:.1f}" in err
     assert json.loads(Path("out/evidence.json").read_text())["ntoa"] == 59
+
+
+def test_changes_of_dm_that_only_dmx_follows_are_named(mlan, campaign, files):
+    par, toas = files[0], noisy(campaign)
+    lines = ["EFAC -f A 1"]
+    for i, change in enumerate(np.random.default_rng(0).normal(0, 4e-4, 30)):
+        pair = toas[2 * i : 2 * i + 2]
+        start, end = pair[0].epoch.mjd - 1e-3, pair[1].epoch.mjd + 1e-3
+        lines += [f"DMX_{i + 1:04} 0 1", f"DMXR1_{i + 1:04} {start}", f"DMXR2_{i + 1:04} {end}"]
+        toas[2 * i : 2 * i + 2] = [
+            replace(t, epoch=t.epoch + K * change / t.freq**2, dm=t.dm + change) for t in pair
+        ]
+    par.write_text(par.read_text() + "\n".join(lines))
+    mlanlib.write_tim("b.tim", toas)
+    options = "-o out --no-red-noise --dm-freqs 5 --live-points 100"
+    status, _, err = mlan("noise", par, "b.tim", *options.split())
+    assert status == 0 and "times the par's own" in err and "--no-dm-noise keeps it" in err
+    assert "times the par's own" in Path("out/evidence.json").read_text()
 
 
 @pytest.mark.parametrize(
