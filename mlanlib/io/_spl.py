@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
+from .._files import refusing
 from ..errors import MlanError
 from ..template import SplineTemplate
 
@@ -54,7 +55,7 @@ def _array(item: Any) -> Array:
 
 
 def parse_spl(content: bytes, name: str) -> SplineTemplate:
-    try:
+    with refusing("is not a complete .spl template ({})"):
         _, source, _, mean, eigen, tck = _Unpickler(io.BytesIO(content), encoding="latin1").load()
         mean, eigen = _array(mean), _array(eigen)
         if eigen.size:
@@ -62,10 +63,6 @@ def parse_spl(content: bytes, name: str) -> SplineTemplate:
             parts = eigen.T, knots, coefficients[:, : len(knots) - degree - 1], degree
         else:
             parts = np.zeros((0, mean.size)), np.zeros(0), np.zeros((0, 0)), 0
-    except MlanError:
-        raise
-    except Exception as error:
-        raise MlanError(f"is not a complete .spl template ({type(error).__name__})") from None
     return SplineTemplate(mean, *parts, name=name, source=source if type(source) is str else "")
 
 
@@ -75,14 +72,8 @@ def format_spl(template: SplineTemplate) -> bytes:
         eigen = np.zeros((1, len(template.mean_profile)))
         coefficients = np.zeros((1, coefficients.shape[1]))
     tck = [template.knots, list(coefficients), template.degree]
-    items = [
-        template.name,
-        template.source,
-        template.name,
-        template.mean_profile,
-        eigen.T,
-        tck,
-    ]
+    name = template.name  # it stands for the model's name and for its data file's
+    items = [name, template.source, name, template.mean_profile, eigen.T, tck]
     # NumPy 1 and 2 both read the older module name.
     return pickle.dumps(items, 2).replace(b"cnumpy._core.multi", b"cnumpy.core.multi")
 

@@ -97,12 +97,9 @@ class Subints:
                 "(NBIN_PRD); fold the whole turn"
             )
         kind = (text(header, "POL_TYPE") or text(history, "POL_TYPE")).upper()
-        if kind in ("INTEN", "AA+BB", "STOKE", "STOKES", "IQUV"):
-            self._npol = 1
-        elif kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")):
-            self._npol = min(npol, 2)
-        else:
-            self._npol = 2 if npol == 2 else 1
+        summed = kind in ("INTEN", "AA+BB", "STOKE", "STOKES", "IQUV")
+        hands = kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")) or (npol == 2 and not summed)
+        self._npol = min(npol, 2) if hands else 1
 
     def _read_dispersion(self, primary: Any, header: Any, history: Any, ephemeris: Any) -> None:
         """Find the DM, and what was removed of its delay. See the book's conventions."""

@@ -3,7 +3,9 @@
 Phases reach 1e11 turns and matter to 1e-7, so the sums are made in decimals.
 """
 
+import re
 from collections.abc import Iterable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from decimal import Decimal
 from typing import Any, NamedTuple
@@ -21,12 +23,10 @@ _REACH = 0.55  # of a polyco block's span, to each side: PSRCHIVE allows 10% mor
 
 
 def _number(text: str | float) -> Decimal:
-    try:
+    with suppress(ArithmeticError):
         number = Decimal(text)
         if number.is_finite() and abs(number) < 10**18:
             return +number
-    except ArithmeticError:
-        pass
     raise MlanError(f"the predictor holds {text!r} where a number belongs")
 
 
@@ -119,22 +119,10 @@ class Chebyshev:
     @exact()
     def parse(cls, lines: Iterable[str]) -> "Chebyshev":
         """From the rows of a T2PREDICT table."""
-        segments = []
-        fields: dict[str, list[str]] | None = None
-        key = ""
-        for words in filter(None, map(str.split, lines)):
-            if words == ["ChebyModel", "BEGIN"] and fields is None:
-                fields = {}
-            elif words == ["ChebyModel", "END"] and fields is not None:
-                segments.append(_segment(fields))
-                fields = None
-            elif fields is not None:
-                if words[0][0].isalpha():  # otherwise a long record continues
-                    key = words.pop(0)
-                fields.setdefault(key, []).extend(words)
-        if fields is not None or not segments:
+        _, *models = re.split(r"ChebyModel\s+BEGIN", "\n".join(lines))
+        if not models or not all(re.search(r"ChebyModel\s+END", model) for model in models):
             raise MlanError("the T2PREDICT table holds no complete ChebyModel")
-        return cls(segments)
+        return cls([_segment(model) for model in models])
 
     @exact()
     def _nearest(self, epoch: Epoch) -> tuple[_Segment, Any]:
@@ -165,11 +153,13 @@ class Chebyshev:
         return float(self._nearest(epoch)[0].freq)
 
 
-def _segment(fields: dict[str, list[str]]) -> _Segment:
-    """One ChebyModel, from the words that follow each of its keywords."""
+def _segment(model: str) -> _Segment:
+    """One ChebyModel, from its text."""
+    # A long record continues over lines, up to the next that starts with a keyword.
+    records = [record.split() for record in re.split(r"\n[ \t]*(?=[A-Za-z])", model)]
 
     def numbers(key: str, count: int) -> list[Decimal]:
-        found = fields.get(key, [])
+        found = [word for record in records if record[:1] == [key] for word in record[1:]]
         if len(found) != count:
             raise MlanError(f"the predictor's {key} holds {len(found)} numbers, not {count}")
         return [_number(word) for word in found]

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from os.path import exists
+from os.path import basename, exists
 from typing import Any, NamedTuple
 
 import erfa
@@ -17,6 +17,7 @@ from ..dispersion import channel_phases, phasors
 from ..errors import MlanError, naming
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
+from ..template import ArrayTemplate
 from ._fits import damage, number, quiet, rows_of, text
 from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock
@@ -224,19 +225,7 @@ class Archive:
         return Observation(portrait, row.epoch, duration=row.duration, **self.labels, **labels)
 
 
-class Profiles(NamedTuple):
-    """What a PSRFITS template holds."""
-
-    model: Array  # (nchan, nbin), lined up across the band; dead channels are zero
-    freqs: Array  # MHz
-    ref_freq: float  # MHz that it is lined up with; 0 if the file does not say
-    channel_width: float  # MHz; 0 if the file does not say
-    dm: float  # 0 if the file does not say
-    source: str
-    position: tuple[float, float] | None
-
-
-def read_profiles(path: PathLike) -> Profiles:
+def read_profiles(path: PathLike) -> ArrayTemplate:
     """Read a PSRFITS file as a template, for which it needs no epoch and no predictor.
 
     One channel is taken as stored. Several are dedispersed if they are not, which takes a period.
@@ -244,19 +233,17 @@ def read_profiles(path: PathLike) -> Profiles:
     with naming(path), ExitStack() as stack, damage(), np.errstate(all="ignore"):
         subints = Subints(path, stack)
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
-        portrait = None
+        p = None
         if swept or subints.table.rows > 1:
             with suppress(MlanError):
-                portrait = read_archive(path).portrait
-        portrait = portrait or _sum_as_stored(subints, swept)
-    model = np.where(portrait.live[:, None], portrait.data, 0)
+                p = read_archive(path).portrait
+        p = p or _sum_as_stored(subints, swept)
+    model = np.where(p.live[:, None], p.data, 0)
     if swept:
-        bare = Portrait(model, portrait.freqs, portrait.period, portrait.dm)
-        model = bare.dedispersed(ref_freq=subints.ref_freq)
-    labels = (subints.labels[key] for key in ("source", "position"))
-    return Profiles(
-        model, portrait.freqs, subints.ref_freq, subints.channel_width, subints.dm, *labels
-    )
+        model = Portrait(model, p.freqs, p.period, p.dm).dedispersed(ref_freq=subints.ref_freq)
+    labels = {key: subints.labels[key] for key in ("source", "position")}
+    width = subints.channel_width or None
+    return ArrayTemplate(model, p.freqs, width, name=basename(path), dm=p.dm or None, **labels)
 
 
 def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:

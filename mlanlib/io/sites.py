@@ -7,7 +7,7 @@ import re
 from contextlib import suppress
 from functools import cache
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import erfa
 import numpy as np
@@ -42,15 +42,9 @@ _BY_BACKEND = {
 }
 
 
-class _Site(NamedTuple):
-    name: str
-    xyz: list[float]
-    tempo_code: str
-
-
 @cache
-def _sites() -> dict[str, _Site]:
-    """PINT's table by every `_bare` alias. It is read as a file: importing PINT takes seconds."""
+def _sites() -> dict[str, dict[str, Any]]:
+    """PINT's entries by every `_bare` alias. They are read as a file, as PINT imports slowly."""
     spec = importlib.util.find_spec("pint")
     table = Path(spec and spec.origin or "").parent / "data" / "runtime" / "observatories.json"
     entries: dict[str, Any] = {
@@ -64,13 +58,11 @@ def _sites() -> dict[str, _Site]:
             raise MlanError(f"cannot read PINT's table of sites: {error}") from None
     # Where two sites have a word in common, the later wins: our alias, PINT's alias, the name.
     words = [(alias, name) for name in entries for alias in _ALIASES.get(name, [])]
-    sites = {}
     for name, entry in entries.items():
-        sites[name] = _Site(name, entry.get("itrf_xyz", []), entry.get("tempo_code", ""))
         aliases = (*entry.get("aliases", []), entry.get("tempo_code"), entry.get("itoa_code"))
         words += [(str(alias), name) for alias in aliases if alias]
     words += [(name, name) for name in entries]
-    return {_bare(word): sites[name] for word, name in words}
+    return {_bare(word): entries[name] | {"name": name} for word, name in words}
 
 
 def _bare(name: str) -> str:
@@ -78,7 +70,7 @@ def _bare(name: str) -> str:
     return re.sub(r"[\s_-]", "", name.lower())
 
 
-def _site(telescope: str) -> _Site:
+def _site(telescope: str) -> dict[str, Any]:
     if site := _sites().get(_bare(telescope)):
         return site
     raise MlanError(
@@ -89,7 +81,7 @@ def _site(telescope: str) -> _Site:
 
 def site_name(telescope: str) -> str:
     """PINT's name for a telescope, from any of its aliases."""
-    return _site(telescope).name
+    return _site(telescope)["name"]
 
 
 def site_of_backend(telescope: str, backend: str) -> str:
@@ -102,7 +94,7 @@ def site_of_backend(telescope: str, backend: str) -> str:
 def tempo_code(telescope: str) -> str:
     """The character by which a polyco names a site; that of the geocentre if it has none."""
     with suppress(MlanError):
-        return _site(telescope).tempo_code or "0"
+        return _site(telescope).get("tempo_code") or "0"
     return "0"
 
 
@@ -112,7 +104,7 @@ def doppler_factor(telescope: str, epoch: Epoch, position: tuple[float, float]) 
     v is the site's barycentric velocity, and n points to ``position`` (RA and Dec, degrees).
     Polar motion and UT1 - UTC change it by under 1e-9, so no Earth-orientation data is used.
     """
-    name, xyz, _ = _site(telescope)
+    name, xyz = site_name(telescope), _site(telescope).get("itrf_xyz", [])
     if name == _BARYCENTRE:
         return 1.0
     if len(xyz) != 3:

@@ -10,11 +10,19 @@ from typing import Any
 import numpy as np
 
 from .._arrays import as_number
-from .._files import PathLike, decode, head, read_bytes, read_lines, read_npz, replacing
+from .._files import (
+    PathLike,
+    decode,
+    float_or_nan,
+    head,
+    read_bytes,
+    read_lines,
+    read_npz,
+    replacing,
+)
 from ..alignment import smoothed
 from ..errors import MlanError, MlanWarning, naming
 from ..template import (
-    ArrayTemplate,
     BandedTemplate,
     GaussianTemplate,
     SplineTemplate,
@@ -31,6 +39,7 @@ __all__ = ["read_template", "write_template"]
 # Version 2 added position, scattering and shapes; 3 adds dm and further bands. Each may be absent.
 _FORMAT_VERSION = 3
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
+_GMODEL_NUMBERS = ("FREQ", "DC", "TAU", "ALPHA")
 
 
 def read_template(path: PathLike, *, smooth: bool = False) -> Template:
@@ -44,7 +53,7 @@ def read_template(path: PathLike, *, smooth: bool = False) -> Template:
     start, name = head(path), Path(path).name
     with naming(path):
         if looks_like_fits(start):
-            template = _read_psrfits(path, name)
+            template = read_profiles(path)
             return replace(smoothed(template), smoothed=True) if smooth else template
         if start.startswith(b"PK"):
             return _read_npz(path, name)
@@ -70,16 +79,16 @@ def write_template(
     if not all(isinstance(band, SplineTemplate) for band in bands):
         raise MlanError(f"{path}: only a spline template can be saved; see build_template")
     export = is_export(path, len(bands))
-    fields: dict[str, Any] = (
-        {"ties": template.ties} if isinstance(template, BandedTemplate) else {}
-    )
+    fields: dict[str, Any] = {"format_version": _FORMAT_VERSION}
+    if isinstance(template, BandedTemplate):
+        fields["ties"] = template.ties
     for i, band in enumerate(bands):
         fields |= {key + _suffix(i): value for key, value in _npz_fields(band).items()}
     with replacing(path, overwrite) as temporary, open(temporary, "wb") as file:
         if export:
             file.write(format_spl(bands[0]))
         else:
-            np.savez(file, format_version=_FORMAT_VERSION, **fields)
+            np.savez(file, **fields)
     if export and (lost := lost_in_spl(bands[0])):
         warnings.warn(f"{path}: {lost}", MlanWarning, stacklevel=2)
 
@@ -133,15 +142,8 @@ def _read_band(file: Any, suffix: str, name: str) -> SplineTemplate:
     return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
 
 
-def _read_psrfits(path: PathLike, name: str) -> ArrayTemplate:
-    stored = read_profiles(path)
-    labels: dict[str, Any] = {"name": name, "source": stored.source, "position": stored.position}
-    labels["dm"] = stored.dm or None
-    return ArrayTemplate(stored.model, stored.freqs, stored.channel_width or None, **labels)
-
-
 def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:
-    values: dict[str, float] = {}
+    values = {"DC": 0.0, "TAU": 0.0, "ALPHA": -4.0}
     components, code, source = [], "000", ""
     for number, line in lines:
         key, *words = line.replace("\u2212", "-").split("#")[0].split()
@@ -153,29 +155,21 @@ def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:
                 code = "".join(words)
                 if len(code) != 3 or set(code) - set("01"):
                     raise MlanError("CODE must be three digits, each 0 or 1")
-            elif key in ("FREQ", "DC", "TAU", "ALPHA"):
+            elif key in _GMODEL_NUMBERS:
                 values[key] = _numbers(key, words[:1], 1)[0]
             elif key.startswith("COMP"):
                 components.append(_numbers(key, words, 12)[::2])
     if "FREQ" not in values or not components:
         raise MlanError("a .gmodel needs a FREQ line and a COMP line")
+    linear = tuple(digit == "1" for digit in code)
+    freq, level, tau, index = (values[key] for key in _GMODEL_NUMBERS)
     return GaussianTemplate(
-        np.array(components),
-        values["FREQ"],
-        tuple(digit == "1" for digit in code),
-        values.get("DC", 0.0),
-        values.get("TAU", 0.0),
-        values.get("ALPHA", -4.0),
-        name=name,
-        source=source,
+        np.array(components), freq, linear, level, tau, index, name=name, source=source
     )
 
 
 def _numbers(key: str, words: list[str], count: int) -> list[float]:
-    try:
-        numbers = [float(word.upper().replace("D", "E")) for word in words]
-    except ValueError:
-        numbers = []
+    numbers = [float_or_nan(word.upper().replace("D", "E")) for word in words]
     if len(numbers) != count or not all(map(math.isfinite, numbers)):
         raise MlanError(f"{key!r} needs {count} number(s), not {' '.join(words)!r}")
     return numbers
