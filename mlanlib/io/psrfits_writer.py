@@ -7,7 +7,6 @@ import erfa
 import numpy as np
 from astropy.io import fits
 
-from .._arrays import Array
 from .._files import PathLike, replacing
 from ..dispersion import rotate
 from ..errors import MlanError
@@ -28,7 +27,8 @@ def write_archive(
     """Write observations as the subintegrations of one dispersed, 16-bit PSRFITS archive.
 
     The headers are the first one's. A `mlanlib.io.predictor.Polyco` is stored; of any other
-    predictor only the period is.
+    predictor only the period is. PSRCHIVE adds subintegrations as they are stored, so ``pam -T``
+    needs epochs that are whole turns apart.
     """
     rows = [observations] if isinstance(observations, Observation) else list(observations)
     if len({row.portrait.data.shape for row in rows}) != 1:
@@ -41,14 +41,14 @@ def write_archive(
 
 
 def _primary(first: Observation) -> Any:
-    hdu = fits.PrimaryHDU()
+    hdu, nchan = fits.PrimaryHDU(), first.portrait.nchan
     labels = {"TELESCOP": first.telescope, "SRC_NAME": first.source}
     labels |= {"FRONTEND": first.frontend, "BACKEND": first.backend}
     hdu.header.update({key: escape(value, " ") for key, value in labels.items()})
     hdu.header.update(HDRVER="6.1", FITSTYPE="PSRFITS", OBS_MODE="PSR", COORD_MD="J2000")
     hdu.header.update(OBSFREQ=first.portrait.centre_freq, BE_DELAY=first.backend_delay)
-    freqs = first.portrait.freqs
-    hdu.header.update(OBSBW=_channel_width(freqs) * len(freqs), OBSNCHAN=len(freqs))
+    hdu.header.update(OBSBW=_channel_width(first) * nchan, OBSNCHAN=nchan)
+    hdu.header.update(FD_POLN="LIN")  # moot for total intensity, but PSRCHIVE asks for it
     hdu.header.update(STT_IMJD=first.epoch.day, STT_SMJD=int(first.epoch.seconds), STT_OFFS=0.0)
     if first.position:
         ra, dec = np.radians(first.position)
@@ -59,27 +59,20 @@ def _primary(first: Observation) -> Any:
 
 
 def _polyco(polyco: Polyco, telescope: str) -> Any:
-    mjd, phase, f0, freq, span, coefficients = zip(*polyco.blocks, strict=True)
+    *numbers, coefficients = zip(*polyco.blocks, strict=True)
+    mjd, phase, f0, freq, span = np.array(numbers, float)
     size = max(map(len, coefficients))
-    padded = [np.pad(c, (0, size - len(c))) for c in coefficients]
     columns = {"REF_MJD": mjd, "REF_PHS": phase, "REF_F0": f0, "REF_FREQ": freq, "NSPAN": span}
-    doubles = [_column(name, "D", cells) for name, cells in (columns | {"COEFF": padded}).items()]
-    constants = [
-        ("DATE_PRO", "24A", ""),
-        ("POLYVER", "16A", ""),
-        ("NSITE", "8A", tempo_code(telescope)),
-        ("NPBLK", "1J", len(mjd)),
-        ("NCOEF", "1J", size),
-        ("PRED_PHS", "1D", 0.0),
-        ("LGFITERR", "1D", 0.0),
-    ]
-    others = [fits.Column(k, kind, array=np.array([v] * len(mjd))) for k, kind, v in constants]
-    return fits.BinTableHDU.from_columns(others + doubles, name="POLYCO")
+    columns["COEFF"] = np.array([np.pad(c, (0, size - len(c))) for c in coefficients], float)
+    shared = {"NSITE": tempo_code(telescope), "NPBLK": len(mjd), "NCOEF": size}
+    shared |= {"DATE_PRO": "*", "POLYVER": "*", "PRED_PHS": 0.0, "LGFITERR": 0.0}
+    return _table("POLYCO", columns | {key: [value] * len(mjd) for key, value in shared.items()})
 
 
-def _channel_width(freqs: Array) -> float:
-    """MHz, negative if the band descends. Nothing tells that of a lone channel."""
-    return float(freqs[-1] - freqs[0]) / max(len(freqs) - 1, 1)
+def _channel_width(observation: Observation) -> float:
+    """MHz, negative if the band descends."""
+    freqs = observation.portrait.freqs
+    return (freqs[-1] - freqs[0]) / (len(freqs) - 1) if len(freqs) > 1 else observation.bandwidth
 
 
 def _subints(rows: list[Observation]) -> Any:
@@ -93,22 +86,23 @@ def _subints(rows: list[Observation]) -> Any:
     offsets = data.mean(axis=2, keepdims=True).astype("f4")
     scales = (np.abs(data - offsets).max(axis=2, keepdims=True) / 32000).astype("f4")
     samples = np.rint((data - offsets) / np.where(scales > 0, scales, 1)).astype("i2")
-    columns = [
-        _column("TSUBINT", "D", [row.duration for row in rows]),
-        _column("OFFS_SUB", "D", [r.epoch - first.epoch + first.epoch.seconds % 1 for r in rows]),
-        _column("PERIOD", "D", [p.period for p in portraits]),
-        _column("DAT_FREQ", "D", [p.freqs for p in portraits]),
-        _column("DAT_WTS", "E", [p.weights * p.live for p in portraits]),
-        _column("DAT_OFFS", "E", offsets[..., 0]),
-        _column("DAT_SCL", "E", scales[..., 0]),
-        _column("DATA", "I", samples[:, None], dim=f"({nbin},{nchan},1)"),
-    ]
-    hdu = fits.BinTableHDU.from_columns(columns, name="SUBINT")
+    columns = {
+        "TSUBINT": [float(row.duration) for row in rows],
+        "OFFS_SUB": [row.epoch - first.epoch + first.epoch.seconds % 1 for row in rows],
+        "PERIOD": [p.period for p in portraits],
+        "DAT_FREQ": [p.freqs for p in portraits],
+        "DAT_WTS": np.array([p.weights * p.live for p in portraits], "f4"),
+        "DAT_OFFS": offsets[..., 0],
+        "DAT_SCL": scales[..., 0],
+        "DATA": samples[:, None],
+    }
+    hdu = _table("SUBINT", columns)
     hdu.header.update(EPOCHS="VALID", POL_TYPE="INTEN", NPOL=1, NCHAN=nchan, NBIN=nbin)
-    hdu.header.update(DM=first.portrait.dm, CHAN_BW=_channel_width(first.portrait.freqs))
+    hdu.header.update(DM=first.portrait.dm, CHAN_BW=_channel_width(first))
     return hdu
 
 
-def _column(name: str, kind: str, cells: Any, dim: str | None = None) -> Any:
-    """A column with one of ``cells`` in each row. ``kind`` is FITS's letter for their type."""
-    return fits.Column(name, f"{np.size(cells[0])}{kind}", dim=dim, array=np.asarray(cells))
+def _table(name: str, columns: dict[str, Any]) -> Any:
+    from astropy.table import Table  # slow to import, and reading needs none
+
+    return fits.BinTableHDU(Table(columns), name=name)

@@ -227,4 +227,9 @@ def test_what_psrchive_needs_of_a_written_archive(tmp_path):
     labels = {"predictor": polyco, "telescope": "GBT"}
     with fits.open(archive(tmp_path, labels=labels, freqs=np.arange(990.0, 500, -20))) as hdus:
         assert (hdus[0].header["OBSBW"], hdus["SUBINT"].header["CHAN_BW"]) == (-500, -20)
-        assert hdus["POLYCO"].data["NSITE"][0] == "1"
+        assert hdus["POLYCO"].data["NSITE"][0] == "1" and hdus[0].header["FD_POLN"] == "LIN"
+
+
+def test_a_lone_channel_keeps_its_width(tmp_path):
+    path = archive(tmp_path, labels={"bandwidth": 50.0}, freqs=FREQS[:1])
+    assert read_archive(path).bandwidth == fits.getval(path, "OBSBW") == 50
