@@ -30,6 +30,8 @@ ASSESSED = 3  # archives on which each template's noise is judged
 _SETTLED = 0.3  # errors by which the DM may still move when channels were averaged at it
 _MAX_PASSES = 5
 
+Axes = dict[Archive, TimeAxis]
+
 
 @dataclass(frozen=True)
 class Outcome:
@@ -69,7 +71,7 @@ class Job:
                 groups, missed = group_pieces(archives, self.options), []
                 nfits = Counter(piece.archive for pieces in groups for piece in pieces)
                 options = self.options.toa.fit
-                axes = {a: TimeAxis(a, self._fit_alone, nfits[a], options) for a in archives}
+                axes = {a: TimeAxis(a, self._fit, nfits[a], options) for a in archives}
                 for pieces in groups:
                     try:
                         self._measure(pieces, outcome, axes)
@@ -86,29 +88,30 @@ class Job:
             outcome.failures.append(str(error))
         return outcome
 
-    def _measure(
-        self, pieces: list[Piece], outcome: Outcome, axes: dict[Archive, TimeAxis]
-    ) -> None:
+    def _measure(self, pieces: list[Piece], outcome: Outcome, axes: Axes) -> None:
         """Add one fit's TOAs to the outcome."""
         bands = [axes[archive].average(rows) for archive, rows in pieces]
         # A band or subintegration that was zapped whole is no fault of the file.
         if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
             raise NoDetectionError(f"{bands[0].name}: no live channel")
         fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
-        wideband, toas = self._toas(fitted)
+        options, narrowband = self.options.toa, self.options.narrowband
+        # Narrowband TOAs have no DM, so they need no position for its Doppler factor.
+        bare = replace(options, barycentric=False, flux=False)
+        wideband = wideband_toa(fitted, bare if narrowband else options)
+        toas = narrowband_toas(fitted, options) if narrowband else [wideband]
         found = [own for i in live if (own := axes[pieces[i].archive].variances(pieces[i].rows))]
         steady = min(axes[pieces[i].archive].steady for i in live)
         for toa in toas:
             wider = with_jitter(toa, found, steady, fitted.measurement.period)
             # Channels share their jitter, so it is no error of each alone.
-            outcome.toas.append(
-                replace(wider, error=toa.error) if self.options.narrowband else wider
-            )
+            error = toa.error if narrowband else wider.error
+            outcome.toas.append(replace(wider, error=error, measurement=None))
         self._tally(fitted, len(toas), outcome)
         if self.on_fit:
             self.on_fit(wideband)
 
-    def _fit(self, bands: list[Observation], fscrunch: int) -> Fitted:
+    def _fit(self, bands: list[Observation], fscrunch: int = 1) -> Fitted:
         chosen = [choose_template(band, self.templates) for band in bands]
         templates, offsets = [self.templates[i] for i in chosen], [self.offsets[i] for i in chosen]
         dm = self.options.dm
@@ -121,9 +124,6 @@ class Job:
                 break
             dm = m.dm
         return fitted
-
-    def _fit_alone(self, band: Observation) -> Fitted:
-        return self._fit([band], 1)
 
     def _options_for(self, bands: list[Observation], templates: list[Template]) -> ToaOptions:
         """With the DM held, if only one frequency can be used and that is allowed."""
@@ -138,15 +138,6 @@ class Job:
             return options
         return replace(options, fit=replace(options.fit, fix_dm=True))
 
-    def _toas(self, fitted: Fitted) -> tuple[TOA, list[TOA]]:
-        """The wideband TOA with its measurement, and those to keep, without."""
-        options = self.options.toa
-        if self.options.narrowband:  # no DM is written, so no position is needed
-            wideband = wideband_toa(fitted, replace(options, barycentric=False, flux=False))
-            return wideband, narrowband_toas(fitted, options)
-        wideband = wideband_toa(fitted, options)
-        return wideband, [replace(wideband, measurement=None)]
-
     def _tally(self, fitted: Fitted, ntoas: int, outcome: Outcome) -> None:
         m = fitted.measurement
         used = ntoas if self.options.narrowband else len(m.used) - m.dropped
@@ -159,10 +150,8 @@ class Job:
 
 
 def _adjusted(band: Observation, dm: float | None, fscrunch: int) -> Observation:
-    portrait = band.portrait if dm is None else replace(band.portrait, dm=dm)
-    return replace(
-        band, portrait=portrait if fscrunch == 1 else portrait.average_channels(fscrunch)
-    )
+    p = band.portrait if dm is None else replace(band.portrait, dm=dm)
+    return replace(band, portrait=p if fscrunch == 1 else p.average_channels(fscrunch))
 
 
 def _drift(archive: Archive) -> str | None:

@@ -1,5 +1,6 @@
 """What goes into each fit: stretches of subintegrations, and the bands observed with them."""
 
+from bisect import bisect_left
 from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -83,13 +84,10 @@ def _extent(piece: Piece, site: str | None) -> _Extent:
 def _group(extents: Sequence[_Extent | None]) -> list[list[int]]:
     """Indices in groups, each from its lowest band up. The longest overlaps pair first."""
     known = {i: e for i, e in enumerate(extents) if e is not None}
-    order = sorted(known, key=lambda i: known[i].start)
-    pairs = []
+    order, pairs = sorted(known, key=lambda i: known[i].start), []
     for place, i in enumerate(order):
-        for later in range(place + 1, len(order)):
-            if known[j := order[later]].start >= known[i].end:
-                break
-            pairs.append((-_shared(known[i], known[j]), i, j))
+        end = bisect_left(order, known[i].end, key=lambda j: known[j].start)
+        pairs += [(-_shared(known[i], known[j]), i, j) for j in order[place + 1 : end]]
     groups = {i: [i] for i in range(len(extents))}
     for _, i, j in sorted(pairs):
         if all(_shared(known[a], known[b]) for a in groups[i] for b in groups[j]):

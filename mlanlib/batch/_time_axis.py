@@ -29,7 +29,7 @@ _AGREE = 3  # errors within which two fits have found the same pulse
 _LINEAR = 0.3  # radians of a typical harmonic, within which first order gives an offset well
 
 
-Fit = Callable[[Observation], Fitted]
+Fit = Callable[[list[Observation]], Fitted]
 
 
 class TimeAxis:
@@ -89,15 +89,15 @@ def _reference(archive: Archive, fit: Fit, robustly: bool) -> Fitted:
     """A fit that says where the pulse is, ``robustly`` against bursts if asked."""
     rows, middle, quiet = range(len(archive)), len(archive) // 2, None
     with suppress(MlanError):
-        quiet = fit(archive.weighted(rows, quiet_weights)) if robustly else None
+        quiet = fit([archive.weighted(rows, quiet_weights)]) if robustly else None
     with suppress(MlanError):
-        plain = fit(archive.average())
+        plain = fit([archive.average()])
         a, b = plain.measurement, (quiet or plain).measurement
         apart = abs(wrap(a.phase_at(b.ref_freq) - b.phase))
         if apart <= _AGREE * b.phase_err and abs(a.dm - b.dm) <= _AGREE * b.dm_err:
             return plain
     # A drift can wash out the whole average, and then a part of it will serve.
-    return quiet or fit(archive.average(rows[middle : middle + 1 + middle // 4]))
+    return quiet or fit([archive.average(rows[middle : middle + 1 + middle // 4])])
 
 
 def _cells(archive: Archive, reference: Fitted) -> Cells:

@@ -48,8 +48,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     args.words = words
     try:
         # One BLAS thread is faster at these sizes, and rounds as the workers of --jobs do.
-        with warnings.catch_warnings(), threadpool_limits(1):
-            warnings.simplefilter("always", MlanWarning)
+        with warnings.catch_warnings(action="always", category=MlanWarning), threadpool_limits(1):
             warnings.showwarning = lambda message, *_, **__: say(f"warning: {message}")
             return _COMMANDS[command].run(args)
     except (MlanError, OSError) as error:

@@ -20,7 +20,7 @@ from ..io.psrfits import read_archive_list
 
 def printable(text: str) -> str:
     """With escapes for the control characters, and bytes, that a file's name may hold."""
-    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in text)
+    return re.sub(r"[^ -~]", lambda c: c[0] if c[0].isprintable() else ascii(c[0])[1:-1], text)
 
 
 def say(message: str) -> None:

@@ -32,10 +32,6 @@ from ._common import (
 _UNUSABLE = "no template was built: none of the archives could be used"
 
 
-class _DriftError(MlanError):
-    """An archive's average is too smeared to build on. That is no failure of the command."""
-
-
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_archives(parser)
@@ -60,44 +56,32 @@ class _Portraits:
 
     def __init__(self, paths: Sequence[str], dm: float | None, quiet: bool) -> None:
         self.paths, self.dm, self.quiet, self.failures = paths, dm, quiet, 0
-        self.rows: dict[str, int] = {}
+        self.rows: dict[str, int] = {}  # how many each usable archive has to learn shapes from
 
     def __iter__(self) -> Iterator[Portrait]:
-        readable, errors = [], []
+        rows, doubts, errors = {}, [], []
         for path in tqdm(self.paths, unit="archive", disable=self.quiet or None, leave=False):
             try:
-                portrait = self._read(path)
+                with Archive(path) as archive:
+                    whole, length = archive.average(), len(archive)
             except MlanError as error:
-                errors.append(type(error)(str(error)))  # its traceback would keep the data
-            else:
-                readable.append(path)
-                yield portrait
-        self.failures += _report(errors, self.paths)
-        if not readable:
+                errors.append(str(error))
+                continue
+            # An average that is too smeared to build on is no failure of the command.
+            smeared = any(getattr(doubt, "gross", False) for doubt in whole.warnings)
+            doubts += [f"{path}: {'was left out: ' * smeared}{doubt}" for doubt in whole.warnings]
+            if not smeared:
+                rows[path] = length if length > 1 else 0
+                yield _at_dm(whole, self.dm).portrait
+        say_grouped("warning", [] if self.rows else doubts, self.paths)
+        say_grouped("error", errors, self.paths)
+        self.paths, self.rows, self.failures = list(rows), rows, self.failures + len(errors)
+        if not rows:
             raise MlanError(_UNUSABLE)
-        self.paths = readable
-
-    def _read(self, path: str) -> Portrait:
-        with Archive(path) as archive:
-            observation, rows = archive.average(), len(archive)
-        for doubt in () if path in self.rows else observation.warnings:
-            if getattr(doubt, "kind", None) == "drift" and getattr(doubt, "gross", True):
-                raise _DriftError(f"{path}: was left out: {doubt}")
-            say(f"warning: {path}: {doubt}")
-        self.rows[path] = rows
-        return _at_dm(observation, self.dm).portrait
 
 
 def _at_dm(one: Observation, dm: float | None) -> Observation:
     return one if dm is None else replace(one, portrait=replace(one.portrait, dm=dm))
-
-
-def _report(errors: list[MlanError], paths: Sequence[str]) -> int:
-    """Say why archives were left out, and count those that are failures."""
-    kinds = {CalibratorError: "skipped", _DriftError: "warning"}
-    for label in ("skipped", "warning", "error"):
-        say_grouped(label, [str(e) for e in errors if kinds.get(type(e), "error") == label], paths)
-    return sum(type(error) not in kinds for error in errors)
 
 
 class _Subints(Sequence[Portrait]):
@@ -107,14 +91,11 @@ class _Subints(Sequence[Portrait]):
         self.portraits, self.stack = portraits, stack
         self.open: dict[str, Archive] = {}
 
-    def _counts(self) -> dict[str, int]:
-        return {path: rows for path, rows in self.portraits.rows.items() if rows > 1}
-
     def __len__(self) -> int:
-        return sum(self._counts().values())
+        return sum(self.portraits.rows.values())
 
     def __getitem__(self, index: Any) -> Any:
-        for path, rows in self._counts().items():
+        for path, rows in self.portraits.rows.items():
             if index < rows:
                 if path not in self.open:
                     self.stack.close()
@@ -130,11 +111,13 @@ def run(args: argparse.Namespace) -> int:
     for output in (args.outfile, figure):
         check_output(output, args.overwrite, named)
     pulsar, bands, errors = sort_archives(paths)
-    failures = _report(errors, paths)
+    refused = [str(error) for error in errors if not isinstance(error, CalibratorError)]
+    say_grouped("skipped", [str(e) for e in errors if isinstance(e, CalibratorError)], paths)
+    say_grouped("error", refused, paths)
     is_export(args.outfile, len(bands))
     if len(bands) > 1 and args.scat_time and not args.scat_ref_freq:
         raise MlanError("with several bands, --scat-time needs --scat-ref-freq")
-    built, origins = {}, {}
+    built, origins, failures = {}, {}, len(refused)
     for band in bands:
         portraits = _Portraits(band.paths, args.dm, args.quiet)
         try:
@@ -168,10 +151,8 @@ def run(args: argparse.Namespace) -> int:
             origin = origins.get(member.zero_point)  # a tied band has lost its own
             say(f"zero point: {member.zero_point}" + (f"; it is {origin}" if origin else ""))
             _say_findings(replace(part, template=member))
-        if len(names := {member.name for member in members}) > 1:
-            say(
-                f"no simultaneous archives tie {' to '.join(sorted(names))}: mlan noise adds jumps"
-            )
+        if len(names := sorted({member.name for member in members})) > 1:
+            say(f"no simultaneous archives tie {' to '.join(names)}: mlan noise adds jumps")
         say(f"look at {figure} before using it")
     return 1 if failures else 0
 

@@ -1,7 +1,6 @@
 """A fit's channels and bins, averaged until the eye can judge them."""
 
 from contextlib import suppress
-from dataclasses import dataclass
 
 import numpy as np
 from scipy import fft
@@ -19,28 +18,17 @@ _SUBBANDS = 4, 64  # enough to show a trend with frequency; few enough to tell a
 _DETECTED = 5  # below this significance, a subband's phase may be that of a noise peak
 
 
-@dataclass(frozen=True)
 class Subbands:
     """Neighbouring channels, lined up with the pulse at mid-turn and weighted by their noise.
 
     Each array has one row for each subband, by rising frequency. An empty one holds NaN.
+
+    - ``edges`` (nsub + 1,) and ``freqs`` are in MHz, and each subband averages ``channels``;
+    - ``data`` and ``model`` are profiles, and the model is ``amplitudes`` times ``shapes``;
+    - ``noise`` is the rms of one bin.
     """
 
-    edges: Array
-    """MHz, shape (nsub + 1,)."""
-    freqs: Array
-    data: Array
-    model: Array
-    shapes: Array
-    """The model at unit amplitude."""
-    amplitudes: Array
-    noise: Array
-    """The rms of one bin."""
-    channels: int
-    """How many each averages."""
-
-    @classmethod
-    def of(cls, band: BandFit) -> "Subbands":
+    def __init__(self, band: BandFit) -> None:
         used, freqs, nbin = band.used, band.portrait.freqs, band.portrait.nbin
         amplitudes, lined = band.amplitudes[used, None], line_up(band, nbin // 2)
         data, shapes = edge_profiles(lined.data, nbin), edge_profiles(lined.pulse, nbin)
@@ -55,21 +43,14 @@ class Subbands:
         weights = (member == np.arange(-(-len(freqs) // size))[:, None]) / noise**2
         total = np.where(weights.any(axis=1), weights.sum(axis=1), np.nan)
         weights /= total[:, None]
+        self.channels, self.noise = size, total**-0.5
+        self.freqs, self.amplitudes = weights @ freqs[used], weights @ amplitudes[:, 0]
+        self.data, self.model, self.shapes = np.roll(weights @ [data, model, shapes], shift, -1)
 
         ordered = np.sort(freqs)
         half = np.median(np.diff(ordered)) / 2 if len(freqs) > 1 else 0.5
         between = (ordered[size - 1 : -1 : size] + ordered[size::size]) / 2
-        data, model, shapes = (np.roll(weights @ x, shift, 1) for x in (data, model, shapes))
-        return cls(
-            np.array([ordered[0] - half, *between, ordered[-1] + half]),
-            weights @ freqs[used],
-            data,
-            model,
-            shapes,
-            weights @ amplitudes[:, 0],
-            total**-0.5,
-            size,
-        )
+        self.edges = np.array([ordered[0] - half, *between, ordered[-1] + half])
 
     def summed(self) -> tuple[Array, Array]:
         """The data and the model, weighted as the fit weights them, in units of their noise."""

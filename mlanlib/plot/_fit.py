@@ -41,7 +41,7 @@ def plot_fit(
     grid = figure.add_gridspec(2 * len(bands), height_ratios=[2, 3] * len(bands))
     colour = COLOURS.get(m.method, COLOURS["mlan"])
     for i, band in enumerate(sorted(bands, key=lambda band: -band.portrait.centre_freq)):
-        subbands = Subbands.of(band)
+        subbands = Subbands(band)
         _images(grid[2 * i].subgridspec(1, 3).subplots(sharey=True), subbands)
         lower: Any = grid[2 * i + 1].subgridspec(2, 2).subplots(sharex="col")
         _profile(lower[:, 0], subbands, colour)

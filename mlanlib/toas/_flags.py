@@ -80,9 +80,7 @@ def pulse_flags(m: Measurement) -> Flags:
 
 
 def doubt_flags(notes: Sequence[str]) -> Flags:
-    if not notes:
-        return {}
-    flags = {"warnings": str(len(notes))}
+    flags = {"warnings": str(len(notes))} if notes else {}
     # Kinds that tempo2 has no room for in -doubts go on in -doubts2, -doubts3, ...
     for i, kinds in enumerate(textwrap.wrap(" ".join(kinds_of(notes)), LONGEST_VALUE), 1):
         flags["doubts" if i == 1 else f"doubts{i}"] = kinds.replace(" ", "+")

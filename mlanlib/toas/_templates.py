@@ -54,14 +54,11 @@ def mismatches(band: Observation, template: Template) -> list[Doubt]:
         theirs = template.source if template.source != band.source else "another position"
         finding = f"the data are of {band.source}, but {template.name} is of {theirs}"
         found.append(Doubt("other_pulsar", finding))
-    if _is_standard(template):
-        freqs = band.portrait.freqs[band.portrait.live]
-        if np.sum(~template.covers(freqs)) > _MOST_OUTSIDE * len(freqs):
-            spans = (*template.span, freqs.min(), freqs.max())
-            finding = "is a standard for {:.0f}-{:.0f} MHz, used at {:.0f}-{:.0f} MHz".format(
-                *spans
-            )
-            found.append(Doubt("other_band", f"{template.name} {finding}"))
+    freqs = band.portrait.freqs[band.portrait.live]
+    if _is_standard(template) and np.sum(~template.covers(freqs)) > _MOST_OUTSIDE * len(freqs):
+        own = "{:.0f}-{:.0f} MHz".format(*template.span)
+        finding = f"is a standard for {own}, used at {freqs.min():.0f}-{freqs.max():.0f} MHz"
+        found.append(Doubt("other_band", f"{template.name} {finding}"))
     return found
 
 

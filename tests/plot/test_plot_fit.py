@@ -18,7 +18,7 @@ matplotlib.use("Agg")
 
 
 def subbands(portrait, template=TEMPLATE):
-    return Subbands.of(mlanlib.measure(portrait, template, warn=False).bands[0])
+    return Subbands(mlanlib.measure(portrait, template, warn=False).bands[0])
 
 
 def test_a_late_channel_and_the_spectrum_are_shown():

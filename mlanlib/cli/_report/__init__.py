@@ -140,16 +140,11 @@ def _missing(
 
 
 def _template() -> jinja2.Template:
-    def finalize(value: Any) -> Any:
-        if not isinstance(value, str) or isinstance(value, Markup) or value.isprintable():
-            return value
-        return printable(value)
-
-    environment = jinja2.Environment(
+    return jinja2.Template(
+        (files(__name__) / "page.html").read_text(encoding="utf-8"),
         autoescape=True,
-        finalize=finalize,
+        finalize=lambda value: value if isinstance(value, Markup) else printable(str(value)),
         undefined=jinja2.StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    return environment.from_string((files(__name__) / "page.html").read_text(encoding="utf-8"))
