@@ -40,7 +40,7 @@ class Cells:
     """
 
     def __init__(self, summary: Blocks, freqs: Array) -> None:
-        self.summary, self._freqs, live = summary, freqs, summary.weight > 0
+        self.summary, self._sweep, live = summary, freqs**-2, summary.weight > 0
         noise = summary.white * _excess_noise(summary) + TINY
         # Coloured noise scales the variances of all cells alike.
         precision = summary.weight**2 / noise / np.mean((summary.height_noise / noise)[live])
@@ -85,9 +85,8 @@ class Cells:
         share, pulses = self.summary.share(rows), weights * self.amplitude
         signal = share @ pulses + TINY
         information = signal**2 / (share @ (weights**2 / (self.sharpness + TINY)) + TINY)
-        centred = self._freqs**-2 - np.average(self._freqs**-2, weights=information + TINY)
-        lever = centred if dm else np.ones(len(centred))
-        noise = 1 / (information @ lever**2 + TINY)
+        lever = self._sweep - np.average(self._sweep, weights=information + TINY) if dm else 1.0
+        noise = 1 / (np.sum(information * lever**2) + TINY)
         leverage = pulses @ (information * lever * noise / signal)
         return Variances(noise, rate * share @ (leverage**2 / (self.summary.durations + TINY)))
 
@@ -116,13 +115,12 @@ def _from_neighbours(heights: Array, precision: Array) -> Array:
     """
     from scipy.ndimage import uniform_filter  # slow to import, and a plain average needs none
 
-    def others(values: Array, window: tuple[int, int]) -> Array:
-        return uniform_filter(values, window, mode="constant") * np.prod(window) - values
-
+    own = np.array([precision * (heights - 1), precision])
     prior = np.ones(heights.shape)
     for window in product(_WINDOWS, (2 * heights.shape[1] + 1, *_WINDOWS)):
-        mean = 1 + others(precision * (heights - 1), window) / (others(precision, window) + 1)
-        step = mean - prior
+        # Both are summed over the window, less the cell's own part.
+        excess, weight = uniform_filter(own, (1, *window), mode="constant") * np.prod(window) - own
+        step = 1 + excess / (weight + 1) - prior
         gain, size = np.sum(precision * step * (heights - prior)), np.sum(precision * step**2)
         if gain > _EVIDENCE * size**0.5:
             prior += min(gain / size, 1) * step

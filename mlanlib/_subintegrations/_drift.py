@@ -44,13 +44,11 @@ def find_drift(summary: Blocks, undispersed: Blocks) -> Doubt | None:
     kept = np.abs(phasors(track, nharm).mean(axis=0)) ** 2
     lost = 1 - np.average(kept, weights=np.abs(k * pulse) ** 2)
     gain = _excess(evidence).max() - _excess(_evidence(profiles)).max()
-    chance = _chance(aligned, pulse, track)
-    if lost > _GROSS or evidence[:nharm].sum() < _BRIGHT * len(times):
-        # Too far or too faint for first order alone: a track could chase peaks of noise.
-        real = gain > _GAIN and (chance < _GROSS_CHANCE or len(times) < _CURVED)
-    else:
-        real = chance < _SLIGHT_CHANCE
-    if not (real and lost > _SLIGHT):
+    chance = _chance(aligned, pulse, track) if len(times) > 2 else 1.0  # two leave no scatter
+    # Too far or too faint for first order alone: a track could chase peaks of noise.
+    risky = lost > _GROSS or evidence[:nharm].sum() < _BRIGHT * len(times)
+    proven = gain > _GAIN and (chance < _GROSS_CHANCE or len(times) < _CURVED)
+    if not (lost > _SLIGHT and (proven if risky else chance < _SLIGHT_CHANCE)):
         return None
     moved = f"the pulse drifts by {np.ptp(track):.2g} turns through the subintegrations"
     return Doubt("drift", f"{moved}, which smears their average", gross=bool(lost >= _GROSS))
@@ -81,10 +79,10 @@ def best_track(profiles: Array, times: Array) -> Array:
         steps = np.linspace(-1, 1, trials) * min(reach, (len(x) - 1) / 2)
         low = profiles[:, :nharm]
         for shape in shapes:
-            tracks = track + np.outer(steps, shape)
-            parts = np.array_split(tracks, 1 + tracks.size // 1024)  # to keep memory small
+            # The trial tracks go in parts, to keep memory small.
+            parts = np.array_split(track + np.outer(steps, shape), 1 + trials * len(x) // 1024)
             scores = [_excess(_evidence(follow(low, part))).max(axis=1) for part in parts]
-            track = tracks[np.argmax(np.concatenate(scores))]
+            track += steps[np.argmax(np.concatenate(scores))] * shape
     return track
 
 
@@ -108,8 +106,7 @@ def _excess(evidence: Array) -> Array:
 def _chance(aligned: Array, pulse: Array, track: Array) -> float:
     """An F test of the track against the blocks' scatter about it, which includes jitter."""
     terms = 1 + (len(track) >= _CURVED)
-    if (spare := len(track) - terms - 1) < 1:
-        return 1.0
+    spare = len(track) - terms - 1
     omega, cross = 2 * np.pi * np.arange(1, len(pulse) + 1), aligned * pulse.conj()
     # To first order each block's slope is its curvature times its offset from the track.
     slopes = cross.imag @ omega

@@ -90,7 +90,7 @@ class Job:
 
     def _measure(self, pieces: list[Piece], outcome: Outcome, axes: Axes) -> None:
         """Add one fit's TOAs to the outcome."""
-        bands = [axes[archive].average(rows) for archive, rows in pieces]
+        bands, variances = zip(*(axes[own].average(rows) for own, rows in pieces), strict=True)
         # A band or subintegration that was zapped whole is no fault of the file.
         if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
             raise NoDetectionError(f"{bands[0].name}: no live channel")
@@ -100,7 +100,7 @@ class Job:
         bare = replace(options, barycentric=False, flux=False)
         wideband = wideband_toa(fitted, bare if narrowband else options)
         toas = narrowband_toas(fitted, options) if narrowband else [wideband]
-        found = [own for i in live if (own := axes[pieces[i].archive].variances(pieces[i].rows))]
+        found = [variances[i] for i in live if variances[i]]
         steady = min(axes[pieces[i].archive].steady for i in live)
         for toa in toas:
             wider = with_jitter(toa, found, steady, fitted.measurement.period)

@@ -52,24 +52,23 @@ class TimeAxis:
                 whole = cells.variances(range(len(archive)), cells.summary.weight, self._rate)
                 self.steady = many * max(reference.measurement.phase_err**2 - sum(whole), 0)
 
-    def average(self, rows: range) -> Observation:
-        """The average of ``rows``, weighted by cell if the method is adaptive."""
-        if not (self._cells and self._weighted and len(rows) > 1):
-            return self._archive.average(rows)
-        summary, weights = self._cells.summary, best_weights(self._cells, rows)
+    def average(self, rows: range) -> tuple[Observation, Variances | None]:
+        """The average of ``rows``, and the variances of its phase if the archive tells them.
+
+        It is weighted by cell if the method is adaptive.
+        """
+        if not (cells := self._cells):
+            return self._archive.average(rows), None
+        summary, blocks = cells.summary, cells.summary.block_of[rows]
+        weights = best_weights(cells, rows) if self._weighted else summary.weight
+        variances = cells.variances(rows, weights, self._rate)
+        if not self._weighted or len(rows) == 1:
+            return self._archive.average(rows), variances
         factors = np.ones((len(weights), len(summary.used)))
         factors[:, summary.used] = weights / np.where(summary.weight > 0, summary.weight, 1)
         # The epoch is where the weighted pulse is.
-        parts = np.vecdot(weights, self._cells.amplitude) / np.maximum(summary.counts, 1)
-        blocks = summary.block_of[rows]
-        return self._archive.weighted(rows, lambda i, _: factors[blocks[i]], parts[blocks])
-
-    def variances(self, rows: range) -> Variances | None:
-        """Those of the phase of that average; None if the archive cannot tell."""
-        if not (cells := self._cells):
-            return None
-        weights = best_weights(cells, rows) if self._weighted else cells.summary.weight
-        return cells.variances(rows, weights, self._rate)
+        parts = (np.vecdot(weights, cells.amplitude) / np.maximum(summary.counts, 1))[blocks]
+        return self._archive.weighted(rows, lambda i, _: factors[blocks[i]], parts), variances
 
 
 def with_jitter(toa: TOA, bands: Sequence[Variances], steady: float, period: float) -> TOA:

@@ -10,6 +10,7 @@ from subints import FREQS, subints, toa_pulls, write_subints
 
 import mlanlib
 from mlanlib._subintegrations import Blocks
+from mlanlib.simulate import gaussian_template
 
 LAST_QUARTER = np.arange(16)[:, None] >= 12
 
@@ -66,6 +67,26 @@ def test_evening_out_wide_jitter_does_not_drown_the_pulse(tmp_path):
     phases, gains = 0.01 * (-1) ** np.arange(16), np.geomspace(1, 1e-3, 16)[:, None]
     path = write_subints(tmp_path / "a", phases, 1000, gains=gains, freqs=FREQS[:1])
     assert toas(path, fix_dm=True)[0].snr > 0.4 * plain(path, fix_dm=True).snr
+
+
+def test_a_bright_burst_far_from_the_pulse_is_not_followed_as_jitter(tmp_path):
+    rows = subints(np.zeros(16), 50)
+    bursts = subints([0.3, 0.6], 500, template=gaussian_template(0.02))
+    for i, burst in zip((5, 11), bursts, strict=True):
+        data = rows[i].portrait.data + 20 * burst.portrait.data
+        rows[i] = replace(rows[i], portrait=replace(rows[i].portrait, data=data))
+    mlanlib.write_archive(tmp_path / "a", rows)
+    (toa,) = toas(tmp_path / "a", errors="robust")
+    assert toa.error < 1e-3 * PERIOD and abs(toa_pulls([toa])) < 4
+
+
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_stretch_that_was_zapped_whole_gives_no_toa(tmp_path):
+    rows = subints(np.zeros(12), 50)
+    rows[:4] = [replace(row, portrait=replace(row.portrait, weights=0)) for row in rows[:4]]
+    mlanlib.write_archive(tmp_path / "a", rows)
+    found = toas(tmp_path / "a", tsub=40, errors="robust")
+    assert [toa.flags["subint"] for toa in found] == ["4", "8"]
 
 
 def test_stretches_are_weighted_too_whatever_was_zapped(tmp_path):
