@@ -61,3 +61,13 @@ def test_a_real_drift_is_the_reason_given_for_no_detection(fetch, length):
 )
 def test_real_interference_and_jitter_are_no_drift(fetch, name):
     assert not mlanlib.read_archive(fetch(f"other/{name}")).warnings
+
+
+def test_a_template_leaves_out_a_gross_drift_and_names_slight_ones_once(mlan):
+    drifts = {"gross.ar": 0.2, "a.ar": 0.013, "b.ar": 0.013}
+    for name, turns in drifts.items():
+        write_subints(name, turns * TIMES, 30)
+    options = "-o", "T.npz", "--iterations", 1, "--no-scattering", "--no-shapes"
+    status, _, err = mlan("template", *drifts, *options)
+    assert status == 0 and "from 2 archives" in err and err.count("the pulse drifts") == 2
+    assert "gross.ar: was left out" in err and "[2 times, also in b.ar]" in err
