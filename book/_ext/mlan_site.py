@@ -63,7 +63,9 @@ class Doubts(SphinxDirective):
     def run(self) -> list[nodes.Node]:
         def cell(text: str) -> str:
             return re.sub(
-                r"--[\w-]+", r"`\g<0>`", text[0].upper() + text[1:]
+                r"--[\w-]+( robust)?",
+                r"`\g<0>`",
+                text[0].upper() + text[1:],
             )
 
         rows = [
