@@ -44,7 +44,9 @@ def read_bytes(path: PathLike) -> bytes:
 
 def decode(content: bytes) -> str | None:
     """Text in the encoding that its byte-order mark gives, else UTF-8; None if binary."""
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        text = content.decode("utf-32", "replace")
+    elif content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         text = content.decode("utf-16", "replace")
     else:  # other bytes survive, so that a file name in any encoding still opens
         text = content.decode("utf-8-sig", "surrogateescape")

@@ -104,7 +104,8 @@ KINDS = {
     ),
     "bands": Kind(
         "Bands that were fitted together do not share one phase and DM.",
-        "if their templates are not aligned, give --band-offset (offsets)",
+        "build one template from the archives of both bands (mlan template), or give "
+        "--band-offset (offsets)",
     ),
     "covariance": Kind(
         "The TOA and the DM are correlated at every frequency.", "mind their covariance"

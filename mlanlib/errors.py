@@ -1,9 +1,14 @@
 """The library's one exception type, with its two special cases, and its one warning type."""
 
+import threading
 from collections.abc import Iterator
 from contextlib import contextmanager
 
 __all__ = ["CalibratorError", "MlanError", "MlanWarning", "NoDetectionError"]
+
+# Python's warning filters are the whole process's, as are PINT's settings and its log. Threads
+# that changed them at once would restore each other's, so they take turns.
+TURN = threading.RLock()
 
 
 class MlanError(ValueError):

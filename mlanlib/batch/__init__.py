@@ -5,9 +5,9 @@ one archive, and `_time_axis` weights its averages and widens their errors by it
 """
 
 import os
+from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor
-from itertools import chain
+from concurrent.futures import Executor, Future
 from typing import Any
 
 from .._arrays import as_number
@@ -87,9 +87,21 @@ def measure_archives(
     job = Job(templates, [as_number(offset, "offsets") for offset in offsets], checked, on_fit)
     names = [str(paths)] if isinstance(paths, str | os.PathLike) else [str(p) for p in paths]
     tasks = group_archives(names, checked.toa.site) if combine else [(n,) for n in names]
-    if executor is None:
-        return map(job, tasks)
-    # An executor's map submits all that it is given at once.
-    size = max(max_pending, 1)
-    batches = (executor.map(job, tasks[i : i + size]) for i in range(0, len(tasks), size))
-    return chain.from_iterable(batches)
+    return map(job, tasks) if executor is None else _submit(executor, job, tasks, max_pending)
+
+
+def _submit(
+    executor: Executor, job: Job, tasks: Iterable[tuple[str, ...]], max_pending: int
+) -> Iterator[Outcome]:
+    """As ``executor.map``, which would submit every task at once."""
+    pending: deque[Future[Outcome]] = deque()
+    try:
+        for task in tasks:
+            pending.append(executor.submit(job, task))
+            if len(pending) >= max_pending:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        for future in pending:
+            future.cancel()

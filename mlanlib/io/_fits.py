@@ -3,7 +3,6 @@
 import gzip
 import os
 import tempfile
-import threading
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -16,13 +15,12 @@ from astropy.utils.exceptions import AstropyWarning
 
 from .._arrays import Array
 from .._files import PathLike, float_or_nan, head, refusing
-from ..errors import MlanError
+from ..errors import TURN, MlanError
 
 MAX_CELL = 2**27  # samples in one subintegration
 MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the temporary folder
 
 _FITS, _GZIP = b"SIMPLE  =", b"\x1f\x8b"
-_FILTERS = threading.RLock()
 
 damage = partial(refusing, "is truncated or damaged ({}); copy it again")
 """A context that turns whatever a damaged file makes astropy raise into a refusal."""
@@ -70,11 +68,8 @@ def _unpack(packed: IO[bytes], stack: ExitStack) -> IO[bytes]:
 
 @contextmanager
 def quiet() -> Iterator[None]:
-    """Mute astropy's complaints about untidy headers.
-
-    The filters are global, and threads that overlapped here would restore each other's.
-    """
-    with _FILTERS, warnings.catch_warnings(action="ignore", category=AstropyWarning):
+    """Mute astropy's complaints about untidy headers."""
+    with TURN, warnings.catch_warnings(action="ignore", category=AstropyWarning):
         yield
 
 

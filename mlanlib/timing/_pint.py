@@ -19,7 +19,7 @@ from loguru import logger
 from pint import solar_system_ephemerides as ephemerides
 from pint.observatory import bipm_default, get_observatory, global_clock_corrections
 
-from ..errors import MlanError
+from ..errors import TURN, MlanError
 
 # Remarks that change nothing, or that the readers of par and tim files put in their own words.
 _SAID_ELSEWHERE = re.compile(
@@ -27,8 +27,6 @@ _SAID_ELSEWHERE = re.compile(
     "|NHARMS|TNEQ|TNSUBTRACTPOLY"
 )
 _OUT_OF_RANGE = re.compile("Data points out of range in clock file '(.*)'")
-# PINT's settings, its log and Python's warnings are the whole process's, so threads take turns.
-TURN = threading.RLock()
 
 
 def de440() -> Path | None:

@@ -18,10 +18,9 @@ from tqdm import tqdm
 
 from .._arrays import Array, frozen
 from .._files import PathLike, read_npz, replacing
-from ..errors import MlanError, MlanWarning, naming
+from ..errors import TURN, MlanError, MlanWarning, naming
 from . import _gibbs
 from ._evidence import log_evidence
-from ._pint import TURN
 from ._posterior import NoisePosterior
 from ._prior import Prior
 from .noise import DEFAULT_PRIORS, NoiseLikelihood
