@@ -22,7 +22,7 @@ _LOG_ODDS = 4.0  # by which the observations must favour that variation, or rule
 _TAIL_GAIN = 14.0  # chi-square by which a tail must improve the model of the average
 _SHORTEST_TAIL = 0.006  # a shorter one is not told from a pulse that narrows with frequency
 _EVOLUTION = 0.7  # of the chi-square that a tail gains: a pulse's own evolution may leave this
-_REJECTED = 25.0  # chi-square by which the changes must object to the tail's time
+_STRONG = 60.0  # log odds; weaker changes give too short a time, so a clear tail's is taken
 _UNEXPLAINED = 0.2  # of the chi-square gained: with more left over, it is some other change
 _CHROMATIC = 6.0  # chi-square by which scattering must beat the same change at all frequencies
 _INDICES = -6.5, -2.0  # wider than any screen gives
@@ -54,7 +54,8 @@ def find_scattering(
     law = -4.0 if index is None else index
     changes, tail = _Changes(sample, ref_freq), _fit_tail(sample, ref_freq, law)
     likeliest = max(_TRIAL_TIMES, key=lambda trial: changes.log_odds(trial, law))
-    if changes.log_odds(likeliest, law) < _LOG_ODDS:
+    odds = changes.log_odds(likeliest, law)
+    if odds < _LOG_ODDS:
         if not tail.alone or changes.log_odds(tail.time, law) < -_LOG_ODDS:
             return None
         held = (tail.time, tail.time_err) if time is None else (time, 0.0)
@@ -74,9 +75,8 @@ def find_scattering(
         or not (_INDICES[0] < fit.scat_index < _INDICES[1] or index is not None)
     ):
         return None
-    if time is None and tail.alone:  # faint changes give too short a time
-        other = changes.fit(tail.time, fit.scat_index)._replace(time_err=_SPREAD * tail.time)
-        fit = other if other.chi2 < fit.chi2 + _REJECTED else fit
+    if time is None and tail.alone and odds < _STRONG:
+        fit = changes.fit(tail.time, fit.scat_index)._replace(time_err=_SPREAD * tail.time)
     if time is None:  # a short time is barely measured, but no observation's can be negative
         time = max(fit.time, -np.min(fit.changes + fit.weights**-0.5), 0)
     times = dict(zip(changes.positions, time + fit.changes, strict=True))

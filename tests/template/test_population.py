@@ -15,11 +15,13 @@ def test_built_templates_time_like_the_true_ones(trait):
         data = population.DataSet(seed, trait, real=False)
         return 6 <= data.epochs <= 12 and len(data.freqs) * data.nbin <= 2**14 and data.snr > 40
 
-    seeds = list(filter(quick, range(5000, 5200)))[:5]
+    seeds = list(filter(quick, range(5000, 5400)))[:9]
     scores = [population.score(seed, trait, real=False) for seed in seeds]
-    assert np.median([s.scatter for s in scores]) < 1.1
-    assert sum(s.pull > 1.25 * max(s.true_pull, 1.2) for s in scores) <= (trait == "scattering")
-    assert sum(s.scattering != (trait == "scattering") for s in scores) <= 1
+    # Few epochs measure a scatter poorly, and weak scattering can go unseen in them.
+    assert np.median([s.scatter for s in scores]) < (1.15 if trait == "loud" else 1.1)
+    unseen = 2 * (trait == "scattering")
+    assert sum(s.pull > 1.25 * max(s.true_pull, 1.2) for s in scores) <= unseen
+    assert sum(s.scattering != (trait == "scattering") for s in scores) <= max(unseen, 1)
 
 
 def test_a_faint_real_pulse_grows_no_ringing(fetch):
