@@ -138,6 +138,7 @@ class Score(NamedTuple):
     epochs: int
     pull: float  # the rms, for the worse of phase and DM
     true_pull: float
+    undoubted_pull: float  # of the TOAs with no doubt; zero if there are under four
     scatter: float  # over the true template's, for the worse of phase and DM
     scattering: bool
     doubted: float  # the share of TOAs with a doubt
@@ -186,14 +187,17 @@ def score(seed, trait="plain", real=True):
     if len(rows) < 4:
         return None
     if len(kept) < 4:
-        failed = np.inf, 1.0, np.inf, False, 1.0
+        failed = np.inf, 1.0, 0.0, np.inf, False, 1.0
         return Score(seed, data.label, data.epochs, *failed, len(rows), seconds)
 
     ours, best, truths = zip(*kept, strict=True)
     errors, least = (np.array([(m.phase_err, m.dm_err) for m in f]).T for f in (ours, best))
 
-    def rms(fits, errors):
-        pulls = misses(fits, np.array(truths), data.centre, errors) / errors
+    truths, sure = np.array(truths), np.array([not m.warnings for m in ours])
+
+    def rms(fits, errors, rows=slice(None)):
+        fits, errors = np.array(fits)[rows], errors[:, rows]
+        pulls = misses(fits, truths[rows], data.centre, errors) / errors
         return np.sqrt(np.sum(pulls**2, axis=1) / (len(fits) - 1))
 
     return Score(
@@ -202,23 +206,25 @@ def score(seed, trait="plain", real=True):
         data.epochs,
         rms(ours, errors).max(),
         rms(best, least).max(),
+        rms(ours, errors, sure).max() if sure.sum() >= 4 else 0.0,
         np.max(rms(ours, least) / rms(best, least)),
         built.scattering is not None,
-        np.mean([bool(m.warnings) for m in ours]),
+        1 - sure.mean(),
         len(rows) - len(kept),
         seconds,
     )
 
 
 def report(trait, scores, worst):
-    pull, true, scatter, found = (
+    pull, true, sure, scatter, found = (
         np.array([getattr(s, name) for s in scores])
-        for name in ("pull", "true_pull", "scatter", "scattering")
+        for name in ("pull", "true_pull", "undoubted_pull", "scatter", "scattering")
     )
     print(
         f"{trait}: {len(scores)} sets; pull over 1.5 where the true template's is under 1.3: "
         f"{np.mean((pull > 1.5) & (true < 1.3)):.1%}; over 1.6: {np.mean(pull > 1.6):.1%} "
-        f"(true template {np.mean(true > 1.6):.1%}); scatter: median {np.median(scatter):.3f}, "
+        f"(true template {np.mean(true > 1.6):.1%}, undoubted TOAs {np.mean(sure > 1.6):.1%}); "
+        f"scatter: median {np.median(scatter):.3f}, "
         f"90% {np.quantile(scatter, 0.9, method='lower'):.3f}; scattering found: "
         f"{found.mean():.1%}; templates took {sum(s.seconds for s in scores):.0f} s"
     )

@@ -120,10 +120,4 @@ def _noise_power(sample: Sample) -> Array:
             basis, left = np.linalg.qr(root * terms)[0], root * residuals
             power += np.sum(((left - basis @ (basis.T @ left)) * turn).imag ** 2, axis=0)
             dof += free
-    if dof:
-        return power / dof
-    # One subband: all counts as noise, with what the fit of amplitude and phase took put back.
-    shares = np.abs(sample.pulses[0]) ** 2 * np.arange(1, len(power) + 1) ** [[0], [2]]
-    kept = 1 - np.mean(shares / shares.sum(axis=1, keepdims=True), axis=0)
-    total = np.einsum("nc,nck->k", sample.weights, np.abs(centred) ** 2) / (2 * len(centred))
-    return total / np.maximum(kept, 0.01) ** 2
+    return power / max(dof, 1)  # one subband cannot tell, and its noise is taken as white

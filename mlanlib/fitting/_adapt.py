@@ -16,7 +16,6 @@ Fit = tuple[AdaptiveLikelihood, Evaluation]
 _MOVED = 1.0  # standard deviations; after a shorter move there is nothing new to learn
 _MAX_ROUNDS = 4
 _NEAR = 0.2  # cycles of the highest useful harmonic; a start this near a maximum leads to it
-_FAINT = 2.0  # S/N of a channel; below it, noise raises MLAN's variance by over a quarter
 _SURE = 100.0  # S/N of a whitened portrait; above it, coloured noise has not misled the search
 
 
@@ -29,8 +28,8 @@ def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Li
     maxima, nharm = search(plain), useful_harmonics(plain)
     fits: list[Fit] = []
 
-    def climb(starts: list[Array]) -> None:
-        for start in starts:
+    def climb(starts: Maxima) -> None:
+        for start in (top.params for top in starts.found):
             found = [top for _, top in fits]
             if not is_new(plain, start, found, _NEAR / nharm):
                 continue
@@ -39,17 +38,13 @@ def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Li
                 fits.append(fit)
         fits.sort(key=lambda fit: -fit[1].value)
 
-    climb([top.params for top in maxima.found])
-    # Among faint channels, MLAN can climb from the right peak of the search to a wrong one.
-    if not fits or np.median(_squared_snrs(fits[0][1])) < _FAINT**2:
-        climb(maxima.starts)
+    climb(maxima)
     if not fits:
         return plain, maxima
     best, top = fits[0]
     coloured = any(spectrum is not None for spectrum in best.noise_spectra)
-    if coloured and np.sum(_squared_snrs(top) - 1) < _SURE**2:
-        whitened = search(replace(best, prior_variance=np.full(len(best.freqs), np.inf)))
-        climb([top.params for top in whitened.found])
+    if coloured and np.sum(2 * top.weights * top.explained - 1) < _SURE**2:
+        climb(search(replace(best, prior_variance=np.full(len(best.freqs), np.inf))))
     # Whitening would hide a pulse that the fit leaves over, so what MLAN's search saw is kept.
     return fits[0][0], maxima._replace(found=[top for _, top in fits])
 
@@ -66,7 +61,3 @@ def settle(likelihood: Likelihood, start: Array, free: list[int]) -> Fit | None:
         if -step @ top.hessians.sum(axis=0) @ step < _MOVED**2:
             break
     return fit
-
-
-def _squared_snrs(top: Evaluation) -> Array:
-    return 2 * top.weights * top.explained

@@ -135,7 +135,6 @@ def _ambiguous(fit: Evidence) -> str | None:
 
 _SUPPORT = 8  # sigmas of pulse power needed in the channels that give the DM its lever
 _ROUGH = 0.3  # noise's share of the curvature at which a peak is no longer a parabola
-_SUSPECT = 0.1  # the share above which it is worth walking down the peak to look
 
 
 def _faint(fit: Evidence) -> str | None:
@@ -152,30 +151,12 @@ def _faint(fit: Evidence) -> str | None:
     noise = unexplained(peak.likelihood.u, top.explained) / (peak.likelihood.nbin // 2 - 1)
     signals = 2 * top.explained / noise - 1  # squared S/N beyond that of noise
     unsupported = signals @ levers < _SUPPORT * np.sqrt(2 * levers @ levers)
-    if unsupported or roughness > _ROUGH or (roughness > _SUSPECT and _has_shoulder(fit)):
+    if unsupported or roughness > _ROUGH:
         return (
             "the channels are so faint, or the template so noisy, that Gaussian errors do not "
             "describe this fit"
         )
     return None
-
-
-# Robust errors from the peak, and the least fall there. A Gaussian falls by 4.5 and 18; an
-# honest peak's far wings may flatten, but only lower down.
-_LEAST_FALLS = {-6: 5.0, -3: 1.8, 3: 1.8, 6: 5.0}
-
-
-def _has_shoulder(fit: Evidence) -> bool:
-    """Whether, a few robust errors away in DM, it has fallen far less than a Gaussian would."""
-    peak, top = fit.peak, fit.peak.top
-    if DM not in peak.free:
-        return False
-    inflation = peak.robust[DM, DM] / peak.hessian[DM, DM]
-    step = peak.hessian[DM] / peak.hessian[DM, DM] * peak.robust[DM, DM] ** 0.5
-    return any(
-        top.value - fit.peak.likelihood.value(top.params + n * step) < least * inflation
-        for n, least in _LEAST_FALLS.items()
-    )
 
 
 _SHAPE_P = 1e-4  # well under 1% of steady pulses, even if the noise is not quite as modelled

@@ -30,8 +30,6 @@ class Maxima(NamedTuple):
     """Whether much of the pulse is still not lined up after the widest search."""
     inverted: bool
     """Whether an upside-down template fits far better."""
-    starts: list[Array]
-    """The peaks of the search that they were climbed from."""
     free: list[int]
     """Which parameters were fitted."""
 
@@ -54,7 +52,6 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, names: tuple[st
         return max(zip(grids, times, strict=True), key=lambda pair: pair[0].score)
 
     found: list[Evaluation] = []
-    starts: list[Array] = []
     for factor in (1, *_WIDER):
         width = factor * dm_range
         if factor > 1 and width * np.ptp(likelihood.slopes) > MAX_SWEEP:
@@ -63,8 +60,8 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, names: tuple[st
         if grid.weak and nharm > _COARSE and factor == 1:
             grid, time = scan(width, min(nharm, _FINE))
         for phase, peak_dm in grid.peaks:
-            starts.append(point(phase=phase, dm=peak_dm, scat_time=time))
-            top = _climb(likelihood, starts[-1], free, grid.nharm, nharm)
+            start = point(phase=phase, dm=peak_dm, scat_time=time)
+            top = _climb(likelihood, start, free, grid.nharm, nharm)
             if top and is_new(likelihood, top.params, found, SAME / nharm):
                 found.append(top)
         found.sort(key=lambda top: -top.value)
@@ -72,17 +69,14 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, names: tuple[st
         incomplete = misses_pulse(likelihood, found[0] if found else None)
         if not dm_range or not (incomplete or (outside and not grid.weak)):
             break
-    return Maxima(found, incomplete, grid.inverted, starts, free)
+    return Maxima(found, incomplete, grid.inverted, free)
 
 
 def _scattering_trials(likelihood: Likelihood, nharm: int) -> Array:
-    """Seconds: none, the template's own, and from a fraction of its width up to half a turn."""
+    """Seconds: none, and from a fraction of its width up to half a turn."""
     turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
     # At one frequency, a very short time is a pure delay: a climb from zero has no direction.
-    trials = np.append([0] if np.ptp(likelihood.freqs) else [], turns) * likelihood.periods[0]
-    per_second = likelihood.split(likelihood.tau_scale())
-    pairs = zip(likelihood.bands, per_second, strict=True)
-    return np.append(trials, [np.median(b.held / x) for b, x in pairs if b.held is not None])
+    return np.append([0] if np.ptp(likelihood.freqs) else [], turns) * likelihood.periods[0]
 
 
 def _climb(

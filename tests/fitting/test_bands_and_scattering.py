@@ -118,6 +118,16 @@ def test_scattering_needs_no_starting_guess(method, turns, index):
     assert np.std(m.residuals / m.noise[:, None]) == pytest.approx(1, abs=0.05)
 
 
+def test_the_misfit_of_a_held_index_is_not_learnt_as_noise():
+    template = gaussian_template(0.02)
+    portrait = simulated(5000, template=template, scat_time=1e-4, scat_index=-3)
+    plain, adaptive = (
+        measure(portrait, template, method=method, fit_scattering=True).scattering.index_err
+        for method in ("mlan", "adaptive")
+    )
+    assert adaptive < 1.2 * plain
+
+
 def test_an_unscattered_pulse_gives_an_upper_limit():
     toa = measure_toa(observation(simulated()), TEMPLATE, fit_scattering=True)
     assert float(toa.flags["scat_time_ul"]) > 0 and "scat_time" not in toa.flags

@@ -96,6 +96,13 @@ def test_undispersed_interference_is_named(pulse, interference, options):
             assert "undispersed interference" in str(error)
 
 
+def test_interference_far_fainter_than_the_pulse_is_named_if_it_moves_the_fit():
+    options = {"dm": 3, "start_dm": 3, "noise": 1, "amplitudes": 50, "seed": 0}
+    portrait = simulate_portrait(TEMPLATE, FREQS, 128, PERIOD, **options)
+    hum = 7.5 * np.exp(-0.5 * ((np.arange(128) / 128 - 0.5) / 0.02) ** 2)
+    assert doubts(replace(portrait, data=portrait.data + hum)) == ("interference",)
+
+
 def test_a_wrong_header_dm_or_a_clean_pulse_is_not_interference():
     portrait, template = interfered(5, 0)
     for dm in (200, 100, 400):
