@@ -119,7 +119,7 @@ class Likelihood:
 
     def scatters(self, params: ArrayLike) -> bool:
         """Whether ``params`` holds a scattering time."""
-        return "scat_time" in self.named(params)
+        return "scat_time" in self.parameters[: np.size(params)]
 
     @property
     def plain(self) -> "Likelihood":
@@ -200,7 +200,8 @@ class Likelihood:
         if self.scatters(point):
             scale = self.tau_scale(self.named(point).get("scat_index"))
             levers.append({"scat_time": scale, "scat_index": self.taus(point) * self._log_freqs})
-        rows = [[own.get(name, 0 * self.slopes) for name in self.named(point)] for own in levers]
+        names, zero = self.parameters[: len(point)], np.zeros(len(self.freqs))
+        rows = [[own.get(name, zero) for name in names] for own in levers]
         return np.array(rows).transpose(2, 0, 1)
 
     def _overlap(self, point: Array) -> Overlap:
