@@ -70,9 +70,9 @@ def search(likelihood: Likelihood, dm: float, dm_range: float, nharm: int) -> Gr
     step = max(1, _BLOCK // (slopes.size * nphase))
     for first in range(0, len(offsets), step):
         turns = np.multiply.outer(offsets[first : first + step], slopes - middle)
-        shifted = phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm) * spectra
+        shifts = phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm)
         groups = np.zeros((*turns.shape[:2], nphase // 2 + 1), np.complex64)
-        groups[..., 1 : nharm + 1] = shifted.sum(axis=2)
+        groups[..., 1 : nharm + 1] = np.einsum("dgsk,gsk->dgk", shifts, spectra)
         signed = fft.irfft(groups, nphase, norm="forward")
         snr = np.maximum(signed, 0)
         signed -= snr
