@@ -7,6 +7,7 @@ large     How long do 1,000 simulated TOAs of 8 systems take? (3 minutes)
 samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (12 minutes)
 outliers  Are good TOAs spared and bad ones named, in N simulated data sets of each of two
           kinds? (25; 5 minutes)
+moved     Is a real TOA of B1855+09 named once it is moved by 8 errors, in N trials? (20)
 
 Times are the processor's, on one thread.
 """
@@ -15,6 +16,7 @@ import sys
 import tempfile
 import time
 import warnings
+from decimal import Decimal
 from pathlib import Path
 from unittest import mock
 
@@ -154,8 +156,29 @@ def outlier_trial(model, toas, rng):
     return *verdicts, abs(after) > 5, abs(after - before) > 8 / 1.2
 
 
+def moved(par, count=20):
+    published, tim = (
+        datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim")
+    )
+    lines = Path(tim).read_text().splitlines()
+    rows = [i for i, line in enumerate(lines) if "-pp_dm" in line and not line.startswith("C ")]
+    whole = load_timing(published, tim, ephem="DE440")
+    errors = whole.model.scaled_toa_uncertainty(whole.toas).to_value("day")  # with EFAC and EQUAD
+    assert len(errors) == len(rows)
+    rng, named, others = np.random.default_rng(0), 0, 0
+    for bad in rng.choice(len(rows), count, replace=False):
+        name, freq, mjd, rest = lines[rows[bad]].split(maxsplit=3)
+        mjd = Decimal(mjd) + Decimal(rng.choice([-8, 8]) * errors[bad])
+        edited = list(lines)
+        edited[rows[bad]] = f"{name} {freq} {mjd} {rest}"
+        par.with_suffix(".tim").write_text("\n".join(edited))
+        found = set(load_timing(published, par.with_suffix(".tim"), ephem="DE440").outliers())
+        named, others = named + (bad in found), others + bool(found - {bad})
+    print(f"of {count} moved TOAs, {named} are named; another is named {others} times")
+
+
 def main(part="errors", *counts):
-    parts = {run.__name__: run for run in (errors, large, samplers, outliers)}
+    parts = {run.__name__: run for run in (errors, large, samplers, outliers, moved)}
     if part not in parts:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", mlanlib.MlanWarning)
