@@ -3,12 +3,13 @@
 Averages, tests of the residuals and figures all start from this.
 """
 
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 from scipy import fft
 
-from ._arrays import Array
+from ._arrays import Array, frozen
 from .dispersion import phasors, resample, scattering_kernel
 from .measurement import BandFit
 from .spectra import harmonics
@@ -58,8 +59,9 @@ def edge_profiles(spectra: Array, nbin: int) -> Array:
     return fft.irfft(np.insert(spectra / _edge_scale(nbin, spectra.shape[-1]), 0, 0, -1), nbin)
 
 
+@cache
 def _edge_scale(nbin: int, nharm: int) -> Array:
-    return np.exp(-1j * np.pi * np.arange(1, nharm + 1) / nbin) / nbin
+    return frozen(np.exp(-1j * np.pi * np.arange(1, nharm + 1) / nbin) / nbin)
 
 
 def _padded(spectrum: Array, nharm: int) -> Array:

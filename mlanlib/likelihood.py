@@ -119,7 +119,7 @@ class Likelihood:
 
     def scatters(self, params: ArrayLike) -> bool:
         """Whether ``params`` holds a scattering time."""
-        return "scat_time" in self.parameters[: np.size(params)]
+        return "scat_time" in self.parameters[: len(np.asarray(params))]
 
     @property
     def plain(self) -> "Likelihood":
@@ -188,9 +188,9 @@ class Likelihood:
 
     def taus(self, point: Array) -> Array:
         """Each channel's scattering time in turns, or zero if none is fitted; (nchan,)."""
-        named = self.named(point)
-        if "scat_time" not in named:
+        if not self.scatters(point):
             return np.zeros(len(self.freqs))
+        named = self.named(point)
         return named["scat_time"] * self.tau_scale(named.get("scat_index"))
 
     def jacobian(self, point: Array) -> Array:

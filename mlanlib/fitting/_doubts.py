@@ -102,12 +102,12 @@ def _misfit(fit: Evidence) -> str | None:
     """
     plain, top = fit.peak.likelihood.plain, fit.peak.plain
     high = fit.peak.left > _BAD_GOF * plain.top_variance * (plain.nbin // 2)
-    shares = top.weights * top.explained / (top.weights @ top.explained)
 
     def most(channels: Array) -> bool:
+        shares = top.weights * top.explained / (top.weights @ top.explained)
         return bool(max(shares @ channels, channels.mean()) > 0.5)
 
-    if not most(high):
+    if not (high.any() and most(high)):
         return None
     uneven = [unevenness(band.residuals[band.used]) for band in fit.peak.fits]
     if not most(high & (np.concatenate(uneven) > _UNEVEN)):
@@ -176,7 +176,9 @@ _NO_NOISE = 1e-9  # of a channel's power; even 16-bit rounding leaves more than 
 
 
 def _noiseless(fit: Evidence) -> str | None:
-    if np.mean(fit.peak.left < _NO_NOISE * fit.peak.likelihood.u) > 0.5:
+    if 2 * np.count_nonzero(fit.peak.left < _NO_NOISE * fit.peak.likelihood.u) > len(
+        fit.peak.left
+    ):
         return "the data equal the template and hold no noise: the errors mean nothing"
     return None
 

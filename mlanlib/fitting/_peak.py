@@ -1,6 +1,7 @@
 """Step 4: all that is known of a maximum: its channels' fits, its significance and its errors."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -40,12 +41,12 @@ class Peak:
     robust: Array
     """The robust covariance, likewise."""
 
-    @property
+    @cached_property
     def left(self) -> Array:
         """The power that the fit leaves in each channel, shape (nchan,)."""
         return unexplained(self.likelihood.plain.u, self.plain.explained)
 
-    @property
+    @cached_property
     def values(self) -> dict[str, float]:
         """The parameters by name."""
         return self.likelihood.named(self.top.params)
