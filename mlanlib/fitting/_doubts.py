@@ -176,9 +176,7 @@ _NO_NOISE = 1e-9  # of a channel's power; even 16-bit rounding leaves more than 
 
 
 def _noiseless(fit: Evidence) -> str | None:
-    if 2 * np.count_nonzero(fit.peak.left < _NO_NOISE * fit.peak.likelihood.u) > len(
-        fit.peak.left
-    ):
+    if np.mean(fit.peak.left < _NO_NOISE * fit.peak.likelihood.u) > 0.5:
         return "the data equal the template and hold no noise: the errors mean nothing"
     return None
 
