@@ -82,8 +82,7 @@ class AdaptiveLikelihood(Likelihood):
     def _constant(self) -> float:
         """Eq. 11 with no pulse, and the prior's normalisation."""
         spread = self.prior_variance[np.isfinite(self.prior_variance)]
-        u = np.concatenate([band.u for band in self.unweighted])
-        return float(-(_freedom(self) @ np.log(u) + np.log1p(spread).sum()) / 2)
+        return float(-(_freedom(self) @ np.log(self.u) + np.log1p(spread).sum()) / 2)
 
 
 def learn(likelihood: Likelihood, params: ArrayLike) -> AdaptiveLikelihood:

@@ -66,7 +66,8 @@ def learn_noise(band: Spectra, phases: Array) -> Array | None:
     """Each harmonic's variance, up to a factor for each channel; None if the noise is white.
 
     ``phases`` (nchan,) are where the template sits. The result has shape (nchan, nharm + 1):
-    its last column stands for all the harmonics beyond the template's.
+    its last column stands for all the harmonics beyond the template's. A channel's variances
+    multiply to one, so that likelihoods which were whitened differently can be compared.
     """
     nchan, nharm = band.power.shape
     groups = _groups(nharm, band.nbin)
@@ -79,8 +80,11 @@ def learn_noise(band: Spectra, phases: Array) -> Array | None:
     powers = np.maximum(noise @ groups.mean / mean_power, _QUIETEST)
     amplitudes = terms.real.sum(axis=1) / band.v
     pulses[:, :-1] = amplitudes[:, None] ** 2 / mean_power * band.power
-    fit = _fit(powers, pulses, groups)
-    return _by_harmonic(fit, powers, pulses, groups) if fit else None
+    if not (fit := _fit(powers, pulses, groups)):
+        return None
+    variances = _by_harmonic(fit, powers, pulses, groups)
+    counts = np.append(np.ones(nharm), band.nbin // 2 - nharm)
+    return variances / np.exp(np.log(variances) @ counts / counts.sum())[:, None]
 
 
 def whiten(band: Spectra, variances: Array) -> Spectra:

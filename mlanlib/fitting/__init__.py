@@ -6,7 +6,6 @@
 import warnings
 from contextlib import suppress
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 
@@ -175,11 +174,10 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
 def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:
     """Find the highest maximum and its errors, or raise `NoDetectionError`."""
     dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
-    search = partial(maximise, dm=dm, dm_range=dm_range, names=options.parameters)
     if options.method == "adaptive":
-        likelihood, maxima = adapt(likelihood, search)
+        likelihood, maxima = adapt(likelihood, dm, dm_range, options.parameters)
     else:
-        maxima = search(likelihood)
+        maxima = maximise(likelihood, dm, dm_range, options.parameters)
     peak = examine(bands, likelihood, maxima.found[0], maxima.free) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
         if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):

@@ -1,14 +1,13 @@
 """Beyond the paper: from MLAN's maxima to those of the adaptive likelihood."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
 from .._arrays import Array
 from ..adaptive import AdaptiveLikelihood, learn
-from ..likelihood import Evaluation, Likelihood
-from ._maximise import SAME, Maxima, is_new, is_upright, refine
+from ..likelihood import DM, Evaluation, Likelihood
+from ._maximise import SAME, Maxima, is_new, is_upright, maximise, refine
 from ._search import useful_harmonics
 
 Fit = tuple[AdaptiveLikelihood, Evaluation]
@@ -17,16 +16,22 @@ _MOVED = 1.0  # standard deviations; after a shorter move there is nothing new t
 _MAX_ROUNDS = 4
 _NEAR = 0.2  # cycles of the highest useful harmonic; a start this near a maximum leads to it
 _SURE = 100.0  # S/N of a whitened portrait; above it, coloured noise has not misled the search
+_USUAL_SWEEP = 0.02  # turns across the band by which a starting DM is commonly wrong
 
 
-def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Likelihood, Maxima]:
-    """The adaptive likelihood learnt at the highest maximum, and all the distinct maxima.
+def adapt(
+    plain: Likelihood, dm: float, dm_range: float, names: tuple[str, ...]
+) -> tuple[Likelihood, Maxima]:
+    """The adaptive likelihood learnt at the most probable maximum, and all the distinct maxima.
 
-    ``search`` finds a likelihood's maxima. Each is judged with the prior learnt there, as
-    one learnt elsewhere would count against it.
+    The arguments are those of `maximise`. Each maximum is judged with the noise and the prior
+    learnt there, as those learnt elsewhere would count against it.
     """
-    maxima, nharm = search(plain), useful_harmonics(plain)
+    maxima, nharm = maximise(plain, dm, dm_range, names), useful_harmonics(plain)
     fits: list[Fit] = []
+
+    def distance(top: Evaluation) -> float:
+        return abs(top.params[DM] - dm) * np.ptp(plain.slopes) / _USUAL_SWEEP
 
     def climb(starts: Maxima) -> None:
         for start in (top.params for top in starts.found):
@@ -36,17 +41,33 @@ def adapt(plain: Likelihood, search: Callable[[Likelihood], Maxima]) -> tuple[Li
             fit = settle(plain, start, maxima.free)
             if fit and is_new(plain, fit[1].params, found, SAME / nharm):
                 fits.append(fit)
-        fits.sort(key=lambda fit: -fit[1].value)
+        fits[:] = [_with_best_noise(fit, fits) for fit in fits]
+        # Cauchy's prior on the DM only chooses among the maxima. It moves none of them.
+        fits.sort(key=lambda fit: np.log1p(distance(fit[1]) ** 2) - fit[1].value)
 
     climb(maxima)
     if not fits:
         return plain, maxima
     best, top = fits[0]
+    white = replace(best, prior_variance=np.full(len(best.freqs), np.inf))
     coloured = any(spectrum is not None for spectrum in best.noise_spectra)
     if coloured and np.sum(2 * top.weights * top.explained - 1) < _SURE**2:
-        climb(search(replace(best, prior_variance=np.full(len(best.freqs), np.inf))))
+        climb(maximise(white, dm, dm_range, names))
+    if distance(fits[0][1]) > 1:  # a lower maximum near the start may yet be more probable
+        climb(maximise(white, dm, _USUAL_SWEEP / np.ptp(plain.slopes), names))
     # Whitening would hide a pulse that the fit leaves over, so what MLAN's search saw is kept.
     return fits[0][0], maxima._replace(found=[top for _, top in fits])
+
+
+def _with_best_noise(fit: Fit, fits: list[Fit]) -> Fit:
+    """``fit`` with its value under whichever of the noise spectra of ``fits`` suits it best.
+
+    With many channels, chance differences between those spectra would outweigh a faint pulse.
+    """
+    own, top = fit
+    others = (replace(own, bands=other.bands) for other, _ in fits if other is not own)
+    values = [other.value(top.params) for other in others]
+    return own, top._replace(value=max([top.value, *values]))
 
 
 def settle(likelihood: Likelihood, start: Array, free: list[int]) -> Fit | None:

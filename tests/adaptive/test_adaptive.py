@@ -184,3 +184,9 @@ def test_noise_is_not_learnt_into_a_pulse():
 def test_noise_free_data_give_finite_numbers():
     m = adaptive(simulated(noise=0))
     assert m.doubts == ("noiseless",) and m.dm == pytest.approx(0.15) and m.dm_err > 0
+
+
+def test_a_faint_pulse_in_red_noise_is_not_lost_to_a_false_peak():
+    portraits = (coloured(12, 64, 1 + 60 / K**2, seed=seed, dm=0.0)[0] for seed in range(30))
+    fits = [adaptive(portrait, min_significance=0) for portrait in portraits]
+    assert sum(abs(m.dm) > 5 * m.dm_err for m in fits) <= 3
