@@ -25,6 +25,7 @@ _EVOLUTION = 0.7  # of the chi-square that a tail gains: a pulse's own evolution
 _STRONG = 60.0  # log odds; weaker changes give too short a time, so a clear tail's is taken
 _UNEXPLAINED = 0.2  # of the chi-square gained: with more left over, it is some other change
 _CHROMATIC = 6.0  # chi-square by which scattering must beat the same change at all frequencies
+_LONGER = 10.0  # times the average's tail: changes that need a longer time are not of that tail
 _INDICES = -6.5, -2.0  # wider than any screen gives
 _INDEX_SIGMAS = 4  # the index leaves -4 only when the data insist
 _BRIGHTEST = 64  # observations used; fainter ones add little
@@ -69,10 +70,13 @@ def find_scattering(
     # Jitter or a change in the magnetosphere may do as well, but leave no tail in the average.
     advantage = changes.best_fit(fit.time, 0.0, True, False).chi2 - fit.chi2
     noise = 2 * len(fit.changes) ** 0.5  # the rms of that difference, if both only fit noise
+    tailed = tail.gain > _TAIL_GAIN
     if (
         changes.leftover(fit) > _UNEXPLAINED * gain
-        or advantage < (-_CHROMATIC - noise if tail.gain > _TAIL_GAIN else _CHROMATIC)
+        or advantage < (-_CHROMATIC - noise if tailed else _CHROMATIC)
         or not (_INDICES[0] < fit.scat_index < _INDICES[1] or index is not None)
+        # Red noise that channels share passes for changes of a tail far longer than there is.
+        or (tailed and time is None and not tail.alone and fit.time > _LONGER * tail.time)
     ):
         return None
     if time is None and tail.alone and odds < _STRONG:

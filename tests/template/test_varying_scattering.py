@@ -158,3 +158,10 @@ def test_lentatis_simulation(fetch, mlan):
 def test_j1909_does_not_switch_it_on(fetch, band):
     portraits = [mlanlib.read_archive(p).portrait for p in datasets.j1909_archives(band)[0]]
     assert build_template(portraits, iterations=2).scattering is None
+
+
+@pytest.mark.parametrize("seed", [0, 2, 3])
+def test_shared_red_noise_is_not_a_tail_that_the_average_lacks(seed):
+    rng = np.random.default_rng(seed)
+    portraits = [observe(rng, nbin=128, red=30, shared=30)[0] for _ in range(20)]
+    assert build_template(portraits, iterations=2).scattering is None
