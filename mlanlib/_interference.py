@@ -116,8 +116,8 @@ def weighting_noise(fit: BandFit, lined: LinedUp) -> Array:
     # A misfit of the template is loud too, but grows with each channel's pulse.
     pulse = np.sum(np.abs(lined.data - lined.residuals) ** 2, axis=1) + 1e-300
     loudness, misfit = scale * left, scale * pulse * min(np.median(left / pulse), _MOST_MISFIT)
-    excess = loudness / (max(np.median(loudness - misfit), 1) + misfit)
-    return noise * np.sqrt(np.where(excess > _LOUD, excess, 1))
+    usual = max(np.median(loudness - misfit), 1)
+    return noise * np.sqrt(np.where(loudness > _LOUD * (usual + misfit), loudness / usual, 1))
 
 
 def lines_up_at_zero(spectrum: Array, slopes: Array, shifts: Array, dm: float) -> bool:

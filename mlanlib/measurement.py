@@ -33,6 +33,9 @@ class BandFit:
     """Where the template sits in the data, in turns, shape (nchan,)."""
     taus: Array
     """Fitted scattering times in turns, or zero if none was fitted; shape (nchan,)."""
+    expected_amplitudes: Array = field(default_factory=lambda: np.zeros(0))
+    """What the method took the amplitudes to be, shape (nchan,). The adaptive method's allow
+    for the noise's spectrum and for the neighbouring channels; the others' are eq. B1."""
 
     @cached_property
     def model(self) -> Array:

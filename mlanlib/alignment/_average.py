@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -18,6 +18,8 @@ from ..template import SplineTemplate, Template, TemplateScattering
 from ._reference import Reference
 from ._sample import Sample, Sampler
 from ._splines import fit_spline_template
+
+_BLUR = 2.0  # times a fit's variance, which a faint one understates; chosen by trial
 
 
 class Average(NamedTuple):
@@ -77,10 +79,12 @@ def average_of(
         # Undo the brightest portrait's own offset, so that the zero point cannot drift.
         drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
         # At equal noise per bin, fewer bins hold less information.
-        gain = fit.amplitudes[m.used] / noise**2 * portrait.nbin / first.nbin
-        weight = gain * fit.amplitudes[m.used]
+        amplitudes = fit.expected_amplitudes[m.used]
+        gain = amplitudes / noise**2 * portrait.nbin / first.nbin
+        weight = gain * amplitudes
         cells = np.rint(np.interp(nu, grid, np.arange(len(grid)))).astype(int)
-        np.add.at(sums, cells, gain[:, None] * kernel.conj() * lined.data * phasors(-drift, nharm))
+        data = lined.data * phasors(-drift, nharm) * _blur(m, nharm)
+        np.add.at(sums, cells, gain[:, None] * kernel.conj() * data)
         np.add.at(norms, cells, weight[:, None] * np.abs(kernel) ** 2)
         np.add.at(weights, cells, weight)
         np.add.at(freqs, cells, weight * nu)
@@ -91,6 +95,19 @@ def average_of(
     mostly_left = "misfit" in zero.doubts and zero.gof * first.data.size > zero.snr**2
     lined_up = not (mostly_left or "leftover" in zero.doubts)
     return Average(profiles, freqs, noise, skipped, times, sampler.sample(), lined_up, striped)
+
+
+def _blur(m: Measurement, nharm: int) -> Array:
+    """What averages each used channel over the error of its alignment; (nused, nharm).
+
+    A fit moves a portrait to where its noise best matches the template. Unblurred, the average
+    would come out sharper than the template each time, until noise had become a feature.
+    """
+    own, shared, others = m.covariance[:2, :2], m.covariance[:2, 2:], m.covariance[2:, 2:]
+    covariance = own - shared @ np.linalg.solve(others, shared.T)  # at the scattering fitted
+    slopes = channel_phases(0.0, 1.0, m.bands[0].portrait.freqs[m.used], m.period, m.ref_freq)
+    variances = covariance[0, 0] + 2 * covariance[0, 1] * slopes + covariance[1, 1] * slopes**2
+    return np.exp(-0.5 * _BLUR * np.outer(variances, (2 * np.pi * np.arange(1, nharm + 1)) ** 2))
 
 
 def first_template(reference: Reference) -> Template:
@@ -117,21 +134,26 @@ def sample_of(subints: Sequence[Portrait], template: Template, reference: Refere
     return sampler.sample()
 
 
-def _fit(portrait: Portrait, template: Template, reference: Reference) -> Measurement:
+def _fit(
+    portrait: Portrait, template: Template, reference: Reference, **options: Any
+) -> Measurement:
     """A fit that is good enough to build on, or a `MlanError` that says why there is none."""
     if abs(portrait.period / reference.portrait.period - 1) > 0.01:
         raise MlanError("its period differs by over 1% from the brightest one's")
     # With MLAN a loud channel would pull the fit, and a faint one would get most weight when its
     # noise looks like the template. The average would hand both on to the next template.
-    m = measure(portrait, template, method="adaptive", fix_dm=len(reference.grid) == 1, warn=False)
+    alone = len(reference.grid) == 1
+    m = measure(portrait, template, method="adaptive", fix_dm=alone, warn=False, **options)
     if "interference" in m.doubts and _interference.astray(m.dm, portrait.dm):
         raise MlanError(_interference.doubt(portrait.dm))
     return m
 
 
 def _fit_brightest(template: Template, reference: Reference) -> Measurement:
+    # The seed shows whether there is a pulse. If later fits are poor, `align` warns of that.
+    options = {} if template is reference.seed else {"min_significance": 0}
     try:
-        return _fit(reference.portrait, template, reference)
+        return _fit(reference.portrait, template, reference, **options)
     except NoDetectionError:
         cause = "even the brightest observation shows no pulse"
         raise NoDetectionError(f"{cause}; check its DM, and zap any interference") from None

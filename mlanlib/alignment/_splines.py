@@ -4,13 +4,15 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
+from scipy import fft
 
 from .._arrays import Array
 from ..adaptive import expected_snrs
-from ..dispersion import DM_CONSTANT, rotate
+from ..dispersion import DM_CONSTANT, derivative, rotate
 from ..errors import MlanError
 from ..fitting import measure
 from ..portrait import Portrait
+from ..spectra import harmonics
 from ..template import SplineTemplate, Template, off_pulse, polynomials
 from ._wavelets import smooth
 
@@ -24,6 +26,8 @@ _PRICE = 3.0  # chi-square that each degree of freedom of a spline must gain
 _ENTRY = 12.0  # and that a component must gain besides: its own shape was fitted to the noise too
 _SUBBANDS = 36  # three for each B-spline
 _SWEEP_SIGMAS = 3.5  # a fainter sweep is noise, or too slight to matter
+_FEWEST_FOR_COLOUR = 8  # channels
+_OVERLAP = 0.2  # the rms part of an eigenprofile that lies along the slope of the pulse
 _UNSEEN = 1.0  # S/N of a component that may be left out
 
 
@@ -45,7 +49,8 @@ def fit_spline_template(
     if ncomp is not None and not 0 <= ncomp <= most:
         raise MlanError(f"the number of components must be from 0 to {most} here, not {ncomp}")
     data = (profiles - profiles.mean(axis=1, keepdims=True)) / noise[:, None]
-    snrs = _snrs(data, freqs)
+    colour = _colour(data[np.argsort(freqs)])
+    snrs = _snrs(data, freqs, colour)
     if np.ptp(freqs) == 0:
         mean = _mean_profile(data, snrs)
         return _levelled(SplineTemplate(mean, data[:0], np.zeros(0), np.zeros((0, 0)), 0))
@@ -54,18 +59,20 @@ def fit_spline_template(
     sweep = _sweep(data, freqs, snrs) if ncomp is None else 0.0
     centre = np.average(freqs**-2, weights=snrs**2)
     data = rotate(data, -sweep * (freqs**-2 - centre))
-    snrs = _snrs(data, freqs) if sweep else snrs
+    snrs = _snrs(data, freqs, colour) if sweep else snrs
     average = snrs @ data / np.linalg.norm(snrs @ data)
     mean = _mean_profile(data, snrs)
 
     splines = _Splines(freqs, snrs)
-    changes = splines.merge @ (data - np.outer(data @ average, average))
+    changes = splines.merge @ (data - np.outer(_amplitudes(data, average, colour)[0], average))
     eigenprofiles = _eigenprofiles(changes, splines, min(most, _MOST) if ncomp is None else ncomp)
     coefficients, gains = splines.fit(changes @ eigenprofiles.T)
     keep = gains > (_ENTRY if ncomp is None else -np.inf)
     model = SplineTemplate(mean, eigenprofiles[keep], splines.knots, coefficients[keep], _DEGREE)
     if sweep:
-        model = delayed(model, lambda freqs: sweep * (freqs**-2 - centre), (snrs @ snrs) ** 0.5)
+        bend = _bend(model, data, freqs, snrs)
+        total = (snrs @ snrs) ** 0.5
+        model = delayed(model, lambda freqs: sweep * (freqs**-2 - centre) + bend(freqs), total)
     return _levelled(model)
 
 
@@ -104,16 +111,39 @@ def _mean_profile(data: Array, snrs: Array) -> Array:
     return mean / np.linalg.norm(mean)
 
 
-def _snrs(data: Array, freqs: Array) -> Array:
-    """The S/N of the mean profile in each channel of ``data``, whose noise has unit variance.
+def _snrs(data: Array, freqs: Array, colour: Array) -> Array:
+    """The amplitude of the mean profile in each channel of ``data``: in white noise, its S/N.
 
-    A faint channel's is drawn toward its neighbours', or noise that looks like the mean
-    profile would be added to it again.
+    Noise that looks like the mean profile must not be added to it again. So harmonics are
+    weighted by the noise's ``colour``, and a faint channel is drawn toward its neighbours.
     """
     snrs = np.ones(len(data))
     for _ in range(3):
-        snrs = expected_snrs(data @ _mean_profile(data, snrs), freqs)
+        amplitudes, error = _amplitudes(data, _mean_profile(data, snrs), colour)
+        snrs = error * expected_snrs(amplitudes / error, freqs)
     return snrs
+
+
+def _amplitudes(data: Array, profile: Array, colour: Array) -> tuple[Array, float]:
+    """The best multiple of ``profile`` for each channel, and the error of one."""
+    probe = fft.irfft(fft.rfft(profile) / colour, len(profile))
+    return data @ probe / (profile @ probe), (profile @ probe) ** -0.5
+
+
+def _colour(data: Array) -> Array:
+    """The noise power of harmonics 0 .. nbin // 2, over that of white noise of unit variance.
+
+    A harmonic of the pulse has nearly the same phase in neighbouring channels. So what is in
+    quadrature with a channel's two neighbours is noise, whatever the pulse's shape.
+    """
+    from scipy.optimize import isotonic_regression  # slow to import
+
+    if len(data) < _FEWEST_FOR_COLOUR:
+        return np.ones(data.shape[1] // 2 + 1)
+    spectra = harmonics(data)
+    across = (spectra[1:-1] * np.exp(-1j * np.angle(spectra[:-2] + spectra[2:]))).imag
+    power = np.median(across**2, axis=0) / (0.455 * data.shape[1] / 2)  # 0.455: chi-square's
+    return np.append(1, np.maximum(isotonic_regression(power, increasing=False).x, 1))
 
 
 def _sweep(data: Array, freqs: Array, snrs: Array) -> float:
@@ -124,6 +154,28 @@ def _sweep(data: Array, freqs: Array, snrs: Array) -> float:
     except MlanError:
         return 0.0
     return m.dm if abs(m.dm) > _SWEEP_SIGMAS * m.dm_err else 0.0
+
+
+def _bend(
+    model: SplineTemplate, data: Array, freqs: Array, snrs: Array
+) -> Callable[[Array], Array]:
+    """The delay in turns, against frequency, that ``model`` leaves once a sweep was taken out.
+
+    Evolution moves a pulse too, by some multiple of each component's weight. A sweep takes up
+    most of that, and leaves a bend too slight to be a component, yet enough to move a DM.
+    """
+
+    def terms(at: Array) -> Array:
+        moves = model.projections(at) / np.linalg.norm(derivative(model.mean_profile))
+        return np.column_stack([np.ones(len(at)), (at / freqs[0]) ** -2, moves])
+
+    slopes = derivative(model(freqs, data.shape[1]))
+    sharpness = np.linalg.norm(slopes, axis=1)
+    design = -terms(freqs) * (snrs * sharpness)[:, None]
+    prior = np.diag([0, 0] + [_OVERLAP**-2] * len(model.eigenprofiles))
+    left = np.vecdot(data, slopes) / sharpness
+    sizes = np.linalg.lstsq(design.T @ design + prior, design.T @ left)[0]
+    return lambda at: terms(at) @ sizes
 
 
 class _Splines:

@@ -63,7 +63,7 @@ def _fit_band(start: BandFit, options: FitOptions) -> Channels:
     standard, used = _weights(plain, q, "standard"), start.used.copy()
     used[used] = good
     return Channels(
-        band_fit(start, used, np.array([amplitudes, noise, phases, taus])[:, good]),
+        band_fit(start, used, np.array([amplitudes, noise, phases, taus, amplitudes])[:, good]),
         np.sqrt(robust if options.errors == "robust" else hessian)[good],
         np.sqrt(2 * standard * q)[good],
         (2 * standard * unexplained(plain.u, q) / (plain.nbin - 2))[good],

@@ -63,7 +63,7 @@ def examine(bands: list[Band], likelihood: Likelihood, top: Evaluation, free: li
     """The `Peak` at ``top``, a maximum in the ``free`` parameters."""
     adaptive = likelihood.method == "adaptive"
     plain = likelihood.plain.evaluate(top.params) if adaptive else top
-    fits = _band_fits(bands, likelihood.plain, plain)
+    fits = _band_fits(bands, likelihood.plain, plain, top.amplitudes)
     lined_up = [lowest_harmonics(band.spectra, fit) for band, fit in zip(bands, fits, strict=True)]
     change = min(map(shape_change, lined_up, (fit.portrait.slopes[fit.used] for fit in fits)))
     spectra, aligned = _aligned(likelihood, top.params)
@@ -98,15 +98,18 @@ def _significance(
     return significance(snrs[np.argsort(likelihood.freqs)])
 
 
-def _band_fits(bands: list[Band], likelihood: Likelihood, top: Evaluation) -> tuple[BandFit, ...]:
+def _band_fits(
+    bands: list[Band], likelihood: Likelihood, top: Evaluation, expected: Array
+) -> tuple[BandFit, ...]:
     phases, taus = wrap(likelihood.phases(top.params)), likelihood.taus(top.params)
-    table = np.array([top.amplitudes, (top.weights * likelihood.nbin) ** -0.5, phases, taus]).T
+    noise = (top.weights * likelihood.nbin) ** -0.5
+    table = np.array([top.amplitudes, noise, phases, taus, expected]).T
     pairs = zip(bands, likelihood.split(table), strict=True)
     return tuple(band_fit(band, band.used, rows.T) for band, rows in pairs)
 
 
 def band_fit(band: Band | BandFit, used: Array, columns: Array) -> BandFit:
-    """From the amplitudes, noise, phases and scattering times (4, nused) of ``used`` channels."""
-    filled = np.full((4, len(used)), np.nan)
+    """From the ``used`` channels' values of its further fields, in order; shape (5, nused)."""
+    filled = np.full((len(columns), len(used)), np.nan)
     filled[:, used] = columns
     return BandFit(band.portrait, band.template, frozen(used), *frozen(filled))

@@ -5,8 +5,9 @@ import population
 import pytest
 
 import mlanlib
-from mlanlib import MlanWarning, build_template
-from mlanlib.dispersion import wrap
+from mlanlib import MlanWarning, build_template, simulate
+from mlanlib.alignment import align
+from mlanlib.dispersion import derivative, wrap
 
 
 @pytest.mark.parametrize("trait", population.TRAITS)
@@ -22,6 +23,29 @@ def test_built_templates_time_like_the_true_ones(trait):
     unseen = 2 * (trait == "scattering")
     assert sum(s.pull > 1.25 * max(s.true_pull, 1.2) for s in scores) <= unseen
     assert sum(s.scattering != (trait == "scattering") for s in scores) <= max(unseen, 1)
+
+
+def test_evolution_that_looks_like_a_sweep_does_not_move_the_dms():
+    assert population.score(323, real=False).scatter < 1.2
+
+
+def test_a_loud_channel_does_not_shape_the_template():
+    assert population.score(5075, "loud", real=False).pull < 1.4
+
+
+def test_faint_observations_do_not_sharpen_their_template():
+    def sharpness(profile):
+        return np.sum(derivative(profile) ** 2) / profile.var()
+
+    true, freqs = simulate.gaussian_template(0.1), np.linspace(1200, 1600, 16)
+    options = {"nbin": 256, "period": 0.01, "noise": simulate.noise_for_snr(true(freqs, 256), 12)}
+    for rng in map(np.random.default_rng, range(5)):
+        portraits = [
+            simulate.simulate_portrait(true, freqs, phase=rng.random(), seed=rng, **options)
+            for _ in range(40)
+        ]
+        built = align(portraits).template.mean_profile
+        assert sharpness(built) == pytest.approx(sharpness(true(freqs, 256)[8]), rel=0.07)
 
 
 def test_a_faint_real_pulse_grows_no_ringing(fetch):
