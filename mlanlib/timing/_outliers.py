@@ -17,12 +17,14 @@ from ._noise_model import IGNORED, KINDS, NoiseModel, frequency_counts, par_scal
 from ._par import PROCESSES
 from ._prior import Prior
 
+THRESHOLD = 4.2  # standard deviations; chance passes it in 3% of data sets of 1,000 TOAs
+
 # The noise may be as strong as a young pulsar's.
 _PRIORS = {kind: known.prior for kind, known in KINDS.items()}
 _PRIORS |= {"log10_equad": (-9, -2), "log10_red_amp": (-18, -8), "log10_dm_amp": (-18, -9)}
 _SUSPECT = (2.5, 3.0)  # standard deviations, in the first rounds
 _SWEEPS = 30  # of the sampler in a round; the noise is needed only to a few per cent
-_DM_LENIENCY = 1.2  # published DMs have longer tails than their times do
+_DM_LENIENCY = 1.45  # published DMs have longer tails than their times do
 _RARE = 1e-4  # how often chance may take a row of a small system beyond its limit
 
 
@@ -36,7 +38,7 @@ def find_outliers(timing: Any, threshold: float, group_by: str) -> Array:
     model = NoiseModel(timing, group_by.lstrip("-").lower(), counts, dmequad=True)
     # A few TOAs measure their system's noise poorly. Student's t then sets a higher limit.
     sizes = np.bincount(model.row_pairs)[model.row_pairs]
-    leniency = np.maximum(stats.t.isf(_RARE / 2, np.maximum(sizes - 2, 1)) / 5, 1)
+    leniency = np.maximum(stats.t.isf(_RARE / 2, np.maximum(sizes - 2, 1)) / THRESHOLD, 1)
     leniency[len(timing) :] *= _DM_LENIENCY
     prior, rng = Prior(model.parameters, _PRIORS), np.random.default_rng(0)
     chain = _gibbs.advance(model, prior, _gibbs.start(prior, 1, rng), _SWEEPS, rng)

@@ -20,7 +20,7 @@ from ..errors import MlanError, MlanWarning, naming
 from ..io.tim import TOA, numbered_lines
 from . import _fitter
 from ._fitter import FreedomNote, Linearised, Noise
-from ._outliers import find_outliers
+from ._outliers import THRESHOLD, find_outliers
 from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
@@ -287,7 +287,7 @@ class Timing:
             warnings.warn(note, MlanWarning, stacklevel=2)
         return result
 
-    def outliers(self, threshold: float = 5.0, *, group_by: str = "f") -> Array:
+    def outliers(self, threshold: float = THRESHOLD, *, group_by: str = "f") -> Array:
         """Positions of TOAs whose time or DM the others cannot explain. Nothing is dropped.
 
         Red noise, DM noise and each system's white noise are fitted to the others, which then
@@ -296,8 +296,8 @@ class Timing:
         against a TOA. The model need not have been fitted.
 
         Args:
-            threshold: By how many standard deviations a time may miss. A DM may miss by a fifth
-                more, and a system of under 20 TOAs has higher limits.
+            threshold: By how many standard deviations a time may miss. A DM may miss by 45%
+                more, and a system of under 55 TOAs has higher limits.
             group_by: The tim flag whose values are the systems.
         """
         return find_outliers(self, threshold, group_by)

@@ -39,6 +39,13 @@ def test_the_pars_own_errors_are_respected(campaign, toas, tmp_path):
     assert not len(timing.outliers()) and timing.without_noise().outliers().tolist() == [30]
 
 
+def test_a_time_that_chance_cannot_explain_is_named(campaign, toas):
+    offsets = noise(toas, np.random.default_rng(0), (-20, 4), (-20, 3))
+    offsets[0, 30] = 4.8 * toas[30].error
+    timing = loaded(campaign.model, toas, offsets)
+    assert timing.outliers().tolist() == [30] and not len(timing.outliers(5.5))
+
+
 def test_a_small_system_is_judged_leniently(campaign, toas):
     toas = toas[:60] + toas[60::10]
     offsets = noise(toas, np.random.default_rng(0), (-20, 4), (-20, 3))
