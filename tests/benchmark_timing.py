@@ -36,6 +36,7 @@ from mlanlib.timing import (
     sampling,
     simulate_campaign,
 )
+from mlanlib.timing._outliers import THRESHOLD
 
 FREE = ["RAJ", "DECJ", "F0", "F1", "DM", "DM1", "DM2"]
 
@@ -134,7 +135,7 @@ def outliers(par, count=25):
         print(f"{nsystem} system(s), {count} data sets")
         print(f"  clean, yet with a TOA named: {false.sum()}")
         print(f"  the TOA moved by 8 errors is named: {named.sum()}; another too: {others.sum()}")
-        print(f"  it is 4.2 sigma off under the true noise: {ideal.sum()}")
+        print(f"  it is {THRESHOLD} sigma off under the true noise: {ideal.sum()}")
         print(f"  named if predictable to 1.2 errors: {named[sharp].sum()} of {sharp.sum()}")
 
 
@@ -153,7 +154,7 @@ def outlier_trial(model, toas, rng):
 
     named, before, after = set(moved.outliers()), ideal(clean), ideal(moved)
     verdicts = len(clean.outliers()) > 0, bad in named, bool(named - {bad})
-    return *verdicts, abs(after) > 4.2, abs(after - before) > 8 / 1.2
+    return *verdicts, abs(after) > THRESHOLD, abs(after - before) > 8 / 1.2
 
 
 def moved(par, count=20):
