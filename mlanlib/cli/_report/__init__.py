@@ -24,11 +24,20 @@ from ...batch import Outcome
 from ...doubts import KINDS, Doubt
 from ...io.tim import escape
 from .._common import printable
-from ._rows import ToaRow, columns, fit_of, rows_of, worth_a_look
+from ._rows import ToaRow, columns, rows_of, worth_a_look
 from ._series import draw_series, legend
 
 _TABLE_BYTES = 6_000_000  # with the figures, the page stays under 10 MB
 _REFIT_SECONDS = 35  # of processor time, after which no more fits are drawn
+
+_PAGE = jinja2.Template(
+    (files(__name__) / "page.html").read_text(encoding="utf-8"),
+    autoescape=True,
+    finalize=lambda value: value if isinstance(value, Markup) else printable(str(value)),
+    undefined=jinja2.StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
 
 Again = Callable[..., Iterable[Outcome]]
 
@@ -57,8 +66,7 @@ def write_report(
     start = os.path.commonprefix([row.toa.name for row in rows])
     folder = start[: start.rfind(os.sep) + 1]
     remedies = {n.kind: n.remedy for row in rows for n in row.toa.warnings if isinstance(n, Doubt)}
-    kinds = {name: KINDS[name]._replace(remedy=remedies[name]) for name in KINDS if doubts[name]}
-    page = _template().generate(
+    page = _PAGE.generate(
         version=__version__,
         command=shlex.join(["mlan", *words]),
         archives=sum(len(outcome.paths) for outcome in outcomes),
@@ -66,15 +74,13 @@ def write_report(
         cut=len(every) - len(rows),
         doubted=sum(bool(row.toa.warnings) for row in rows),
         median_error=np.median([row.values["error"] for row in rows]) if rows else None,
-        doubts=[(name, doubts[name], kind) for name, kind in kinds.items()],
+        doubts=[(k, doubts[k], KINDS[k].meaning, remedies[k]) for k in KINDS if doubts[k]],
         series=series,
         legend=legend(rows),
         folder=folder,
         chosen=chosen,
         images=images,
-        anchors={fit_of(row.toa): i for i, row in enumerate(chosen, 1) if row in images},
-        fit_of=fit_of,
-        format=format,
+        anchors={row.fit: i for i, row in enumerate(chosen, 1) if row in images},
         columns=columns(rows),
         rows=_listed(rows),
         missing=_missing(outcomes, rows, snr_cut),
@@ -88,11 +94,11 @@ def _draw_fits(chosen: Collection[ToaRow], again: Again) -> dict[ToaRow, str]:
     images: dict[ToaRow, str] = {}
 
     def draw(paths: tuple[str, ...], toa: TOA) -> None:
-        name, subint = fit_of(toa)
+        name, subint = toa.name, toa.flags["subint"]
         for row in chosen:
             # A channel's TOA bears its own band's name, and a joint fit the lowest band's.
             joint = "chan" in row.values and "combined" in toa.flags and row.paths == paths
-            if fit_of(row.toa) == (row.toa.name if joint else name, subint) and toa.measurement:
+            if row.fit == (row.toa.name if joint else name, subint) and toa.measurement:
                 title = f"{escape(os.path.basename(name))}, subintegration {subint}"
                 figure = plot.plot_fit(toa.measurement, title, warnings=row.toa.warnings)
                 images[row] = _image(figure)
@@ -137,14 +143,3 @@ def _missing(
         if reasons or not outcome.toas:
             found.append({"paths": paths, "written": written[paths], "reasons": reasons})
     return sorted(found, key=lambda entry: entry["written"] != 0)
-
-
-def _template() -> jinja2.Template:
-    return jinja2.Template(
-        (files(__name__) / "page.html").read_text(encoding="utf-8"),
-        autoescape=True,
-        finalize=lambda value: value if isinstance(value, Markup) else printable(str(value)),
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )

@@ -3,7 +3,6 @@
 import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -23,10 +22,8 @@ class Column(NamedTuple):
     heading: str
     form: str
     """A format specification."""
-    error: str = ""
-    """The column that holds its error."""
     drawn: bool = False
-    """Whether it is shown against time."""
+    """Whether it is shown against time, with any error (``_err``) or upper limit (``_ul``)."""
 
 
 COLUMNS = {
@@ -35,46 +32,37 @@ COLUMNS = {
     "mjd": Column("MJD", ".5f"),
     "freq": Column("Frequency (MHz)", ".1f"),
     "error": Column("TOA error (µs)", ".3f", drawn=True),
-    "dm": Column("DM (pc/cm³)", ".6f", "dm_err", drawn=True),
+    "dm": Column("DM (pc/cm³)", ".6f", drawn=True),
     "dm_err": Column("DM error (pc/cm³)", ".6f", drawn=True),
     "snr": Column("S/N", ".1f", drawn=True),
     "gof": Column("gof", ".3f", drawn=True),
     "jitter": Column("Jitter (µs)", ".3f", drawn=True),
-    "flux": Column("Flux", ".4g", "flux_err", drawn=True),
+    "flux": Column("Flux", ".4g", drawn=True),
     "flux_err": Column("Flux error", ".2g"),
-    "scat_time": Column("Scattering (µs)", ".4g", "scat_time_err", drawn=True),
+    "scat_time": Column("Scattering (µs)", ".4g", drawn=True),
     "scat_time_err": Column("Scattering error (µs)", ".3g"),
     "scat_time_ul": Column("Scattering limit (µs)", ".3g"),
     "scat_ref_freq": Column("Scattering at (MHz)", ".1f"),
 }
 
 
-@dataclass(frozen=True, eq=False)
 class ToaRow:
     """One TOA, the archives behind it, and its numbers by flag."""
 
-    toa: TOA
-    paths: tuple[str, ...]
-    values: dict[str, float]
-
-    @property
-    def template(self) -> str:
-        return self.toa.flags.get("tmplt", "")
-
-    @property
-    def system(self) -> str:
-        """TOAs that share a receiver and a template can be compared."""
-        return f"{self.toa.flags.get('f', '')}, {self.template}"
-
-    @property
-    def rank(self) -> tuple[int, float]:
-        """A key that sorts the gravest doubts first, and among equals the worst gof."""
-        gravest = min(map(list(KINDS).index, self.toa.doubts), default=len(KINDS))
-        return gravest, -self.values["gof"]
+    def __init__(self, toa: TOA, paths: tuple[str, ...]) -> None:
+        self.toa, self.paths, self.values = toa, paths, _values(toa)
+        self.template = toa.flags.get("tmplt", "")
+        # TOAs that share a receiver and a template can be compared.
+        self.system = f"{toa.flags.get('f', '')}, {self.template}"
+        # What tells one fit from another. The narrowband TOAs of a portrait share theirs.
+        self.fit = toa.name, toa.flags.get("subint", "")
+        # A key that sorts the gravest doubts first, and among equals the worst gof.
+        gravest = min(map(list(KINDS).index, toa.doubts), default=len(KINDS))
+        self.rank = gravest, -self.values["gof"]
 
 
 def rows_of(outcomes: Iterable[Outcome]) -> list[ToaRow]:
-    return [ToaRow(toa, o.paths, _values(toa)) for o in outcomes for toa in o.toas]
+    return [ToaRow(toa, outcome.paths) for outcome in outcomes for toa in outcome.toas]
 
 
 def _values(toa: TOA) -> dict[str, float]:
@@ -109,22 +97,17 @@ def by_system(rows: Iterable[ToaRow]) -> dict[str, list[ToaRow]]:
     return found
 
 
-def fit_of(toa: TOA) -> tuple[str, str]:
-    """What tells one fit from another. The narrowband TOAs of a portrait share theirs."""
-    return toa.name, toa.flags.get("subint", "")
-
-
 def worth_a_look(rows: Sequence[ToaRow]) -> dict[ToaRow, list[str]]:
     """A few rows, each of another fit, with the reasons for each. The last is for comparison."""
     first: dict[tuple[str, str], ToaRow] = {}  # the row that stands for each fit
     reasons = defaultdict(list)
     for row, reason in _suspects(rows):
-        reasons[first.setdefault(fit_of(row.toa), row)].append(reason)
+        reasons[first.setdefault(row.fit, row)].append(reason)
     for row in sorted((row for row in rows if row.toa.warnings), key=lambda row: row.rank):
-        reasons.setdefault(first.setdefault(fit_of(row.toa), row), ["it has doubts"])
+        reasons.setdefault(first.setdefault(row.fit, row), ["it has doubts"])
     chosen = {row: list(dict.fromkeys(reasons[row])) for row in list(reasons)[: _FITS - 1]}
-    taken = {fit_of(row.toa) for row in chosen}
-    if plain := [row for row in rows if not row.toa.warnings and fit_of(row.toa) not in taken]:
+    taken = {row.fit for row in chosen}
+    if plain := [row for row in rows if not row.toa.warnings and row.fit not in taken]:
         typical = sorted(plain, key=lambda row: row.values["snr"])[len(plain) // 2]
         chosen[typical] = ["a typical fit, for comparison"]
     return chosen
