@@ -78,16 +78,15 @@ def _images(axes: Any, subbands: Subbands) -> None:
     phases = np.arange(data.shape[1] + 1) * factor / subbands.data.shape[1] - 0.5
     low, high = np.nanpercentile(data, [0.5, 99.8])
     most = max(4, np.nanpercentile(np.abs(data - model), 99.8))
-    panels: list[tuple[str, Array, dict[str, Any]]] = [
-        ("Data", data, {"vmin": low, "vmax": high}),
-        ("Model", model, {"vmin": low, "vmax": high}),
-        ("Residuals", data - model, {"vmin": -most, "vmax": most, "cmap": "RdBu_r"}),
-    ]
-    for ax, (name, image, scale) in zip(axes, panels, strict=True):
-        mesh = ax.pcolormesh(phases, subbands.edges, image, rasterized=True, **scale)
-        ax.set(title=name, xticks=[-0.4, 0, 0.4])
-        if name != "Data":
-            ax.figure.colorbar(mesh, ax=ax, label="Intensity / σ" * (name != "Model"))
+
+    def show(ax: Any, title: str, image: Array, **scale: Any) -> Any:
+        ax.set(title=title, xticks=[-0.4, 0, 0.4])
+        return ax.pcolormesh(phases, subbands.edges, image, rasterized=True, **scale)
+
+    show(axes[0], "Data", data, vmin=low, vmax=high)
+    axes[1].figure.colorbar(show(axes[1], "Model", model, vmin=low, vmax=high))
+    residuals = show(axes[2], "Residuals", data - model, vmin=-most, vmax=most, cmap="RdBu_r")
+    axes[2].figure.colorbar(residuals, label="Intensity / σ")
     axes[0].set(ylabel=FREQ)
     axes[1].set(xlabel=_PHASE)
 

@@ -1,7 +1,7 @@
 """Figures of timing residuals and noise posteriors."""
 
 from collections.abc import Mapping, Sequence
-from itertools import cycle
+from itertools import cycle, product
 from typing import TYPE_CHECKING, Any
 
 import matplotlib.pyplot as plt
@@ -10,7 +10,6 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
-from .._arrays import Array
 from ..errors import MlanError
 from ._style import COLOURS
 
@@ -30,7 +29,7 @@ _LABELS = _WHITE | {
     "dm_index": r"$\gamma_\mathrm{DM}$",
 }
 _DM_UNIT = "($10^{-3}$ pc cm$^{-3}$)"
-_RED, _DM = "#882255", "#E69F00"
+_NOISE_COLOURS = {"red noise": "#882255", "DM noise": "#E69F00"}
 _SYSTEM_COLOURS = ("#000000", "#E69F00", "#56B4E9", "#882255", "#117733", "#332288", "#999933")
 _SHARED = "0.55"  # the panels that belong to no one system
 
@@ -56,26 +55,21 @@ def plot_processes(parts: "ResidualParts") -> Figure:
     less = ", less the\ndelay of DM noise" if parts.dm.any() else ""
     times = np.array([parts.residuals[0] - parts.dm[0], parts.errors[0], parts.red[0]]) * 1e6
     dms = np.array([parts.residuals[1], parts.errors[1], parts.dm[1]]) * 1e3
-    _process(axes[0], parts.mjds, *times, color=_RED, label="red noise")
-    _process(axes[1], parts.mjds, *dms, color=_DM, label="DM noise")
+    mjds, order = parts.mjds, np.argsort(parts.mjds)
+    panels = zip(axes, (times, dms), _NOISE_COLOURS.items(), strict=True)
+    for ax, (points, errors, curve), (label, colour) in panels:
+        ax.errorbar(mjds, points, errors, fmt="o", ms=2.5, lw=0.6, color="0.25", ecolor="0.7")
+        # A few faint TOAs would set the scale.
+        shown = np.r_[points[errors <= np.percentile(errors, 90)], curve]
+        margin = 0.15 * np.ptp(shown) + np.median(errors)
+        ax.set_ylim(shown.min() - margin, shown.max() + margin)
+        if curve.any():
+            ax.plot(mjds[order], curve[order], zorder=3, color=colour, label=label)
     axes[0].set(ylabel=f"TOA residual{less} (µs)")
     axes[1].set(xlabel="MJD", ylabel=f"DM residual\n{_DM_UNIT}")
     if parts.red.any() or parts.dm.any():
         figure.legend(loc="outside upper center", ncols=2)
     return figure
-
-
-def _process(
-    ax: Any, mjds: Array, points: Array, errors: Array, curve: Array, **line: Any
-) -> None:
-    """Residuals in grey, and over them the fitted ``curve`` unless it is zero."""
-    ax.errorbar(mjds, points, errors, fmt="o", ms=2.5, lw=0.6, color="0.25", ecolor="0.7")
-    # A few faint TOAs would set the scale.
-    shown = np.r_[points[errors <= np.percentile(errors, 90)], curve]
-    margin = 0.15 * np.ptp(shown) + np.median(errors)
-    ax.set_ylim(shown.min() - margin, shown.max() + margin)
-    if curve.any():
-        ax.plot(np.sort(mjds), curve[np.argsort(mjds)], zorder=3, **line)
 
 
 def plot_whitened(parts: "ResidualParts") -> Figure:
@@ -115,7 +109,10 @@ def plot_noise(
     names = list(names or known)
     if systems:
         names = [k for k in _LABELS if k in known or f"{k}_{systems[0]}" in known]
-    layers = _layers(posteriors, names, systems)
+    layers = {}  # the samples of each posterior, or of each of its systems, by label
+    for (label, posterior), system in product(posteriors.items(), systems or [""]):
+        own = [f"{name}_{system}" if system and name in _WHITE else name for name in names]
+        layers[f"{label} {system}".strip()] = np.transpose([posterior[name] for name in own])
     colours = dict(zip(layers, cycle(_SYSTEM_COLOURS)))
     if not systems:
         colours = {label: _colour(label) or colour for label, colour in colours.items()}
@@ -151,18 +148,6 @@ def plot_noise(
         handles = [Line2D([], [], color=c, label=_plain(k)) for k, c in colours.items()]
         figure.legend(handles=handles, loc="upper right", fontsize="large" if size > 6 else None)
     return figure
-
-
-def _layers(
-    posteriors: "Mapping[str, NoisePosterior]", names: list[str], systems: list[str]
-) -> dict[str, Array]:
-    """The samples (nsample, nname) of each posterior, or of each of its systems, by label."""
-    layers = {}
-    for label, posterior in posteriors.items():
-        for system in systems or [""]:
-            own = [f"{name}_{system}" if system and name in _WHITE else name for name in names]
-            layers[f"{label} {system}".strip()] = np.transpose([posterior[name] for name in own])
-    return layers
 
 
 def _label(name: str) -> str:
