@@ -15,11 +15,11 @@ from .._files import PathLike
 from ..errors import MlanError
 from ..io.tim import TOA
 from ..template import Template, Templates
-from ..toas import ToaOptions
 from ._bands import sort_archives as sort_archives
 from ._bands import tie_bands as tie_bands
 from ._job import ASSESSED as ASSESSED
 from ._job import Job, Outcome
+from ._job import adjust as adjust
 from ._options import BatchOptions
 from ._pairing import group_archives
 
@@ -67,16 +67,8 @@ def measure_archives(
         options: Those of `mlanlib.measure_toa` and `mlanlib.measure`.
     """
     options.pop("warn", None)
-    checked = BatchOptions(
-        hold_lone_channel=options.pop("hold_lone_channel", False),  # these two are the command's
-        assess_templates=options.pop("assess_templates", False),
-        average=average,
-        tsub=tsub,
-        combine=combine,
-        fscrunch=fscrunch,
-        narrowband=narrowband,
-        dm=dm,
-        toa=ToaOptions.from_keywords(**options),
+    checked = BatchOptions.from_keywords(
+        average=average, tsub=tsub, fscrunch=fscrunch, narrowband=narrowband, dm=dm, **options
     )
     templates = list(template) if isinstance(template, Iterable) else [template]
     if not all(isinstance(one, Template) for one in templates):
@@ -86,7 +78,7 @@ def measure_archives(
         raise MlanError("give at least one template, and one offset for each")
     job = Job(templates, [as_number(offset, "offsets") for offset in offsets], checked, on_fit)
     names = [str(paths)] if isinstance(paths, str | os.PathLike) else [str(p) for p in paths]
-    tasks = group_archives(names, checked.toa.site) if combine else [(n,) for n in names]
+    tasks = group_archives(names, checked.site) if combine else [(n,) for n in names]
     return map(job, tasks) if executor is None else _submit(executor, job, tasks, max_pending)
 
 

@@ -5,8 +5,6 @@ from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import dataclass, field, replace
 
-import numpy as np
-
 from ..alignment import noise_cost
 from ..errors import CalibratorError, MlanError, NoDetectionError
 from ..io.psrfits import Archive
@@ -15,7 +13,6 @@ from ..observation import Observation
 from ..template import Template
 from ..toas import (
     Fitted,
-    ToaOptions,
     choose_template,
     fit_observations,
     for_any_band,
@@ -70,8 +67,7 @@ class Job:
                 archives = [stack.enter_context(Archive(path)) for path in paths]
                 groups, missed = group_pieces(archives, self.options), []
                 nfits = Counter(piece.archive for pieces in groups for piece in pieces)
-                options = self.options.toa.fit
-                axes = {a: TimeAxis(a, self._fit, nfits[a], options) for a in archives}
+                axes = {a: TimeAxis(a, self._fit, nfits[a], self.options) for a in archives}
                 for pieces in groups:
                     try:
                         self._measure(pieces, outcome, axes)
@@ -95,7 +91,7 @@ class Job:
         if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
             raise NoDetectionError(f"{bands[0].name}: no live channel")
         fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
-        options, narrowband = self.options.toa, self.options.narrowband
+        options, narrowband = self.options, self.options.narrowband
         # Narrowband TOAs have no DM, so they need no position for its Doppler factor.
         bare = replace(options, barycentric=False, flux=False)
         wideband = wideband_toa(fitted, bare if narrowband else options)
@@ -114,29 +110,17 @@ class Job:
     def _fit(self, bands: list[Observation], fscrunch: int = 1) -> Fitted:
         chosen = [choose_template(band, self.templates) for band in bands]
         templates, offsets = [self.templates[i] for i in chosen], [self.offsets[i] for i in chosen]
-        dm = self.options.dm
+        dm, may_hold = self.options.dm, self.options.hold_lone_channel or self.options.narrowband
         for _ in range(_MAX_PASSES):  # averaging channels needs the DM that the fit finds
-            adjusted = [_adjusted(band, dm, fscrunch) for band in bands]
-            options = self._options_for(adjusted, templates)
+            adjusted = [adjust(band, dm, fscrunch) for band in bands]
+            held = may_hold and _one_frequency(adjusted, templates)
+            options = replace(self.options, fix_dm=True) if held else self.options
             fitted = fit_observations(adjusted, templates, offsets, options)
             m = fitted.measurement
             if fscrunch == 1 or abs(m.dm - adjusted[0].portrait.dm) <= _SETTLED * m.dm_err:
                 break
             dm = m.dm
         return fitted
-
-    def _options_for(self, bands: list[Observation], templates: list[Template]) -> ToaOptions:
-        """With the DM held, if only one frequency can be used and that is allowed."""
-        options = self.options.toa
-        if not (self.options.hold_lone_channel or self.options.narrowband):
-            return options
-        usable = []
-        for p, template in zip((band.portrait for band in bands), templates, strict=True):
-            known = for_any_band(template).prepared(p.freqs, p.nbin, p.period).live
-            usable.append(p.freqs[p.live & known])
-        if len(np.unique(np.concatenate(usable))) > 1:
-            return options
-        return replace(options, fit=replace(options.fit, fix_dm=True))
 
     def _tally(self, fitted: Fitted, ntoas: int, outcome: Outcome) -> None:
         m = fitted.measurement
@@ -149,9 +133,19 @@ class Job:
                 outcome.noise_costs[name] = noise_cost([band])
 
 
-def _adjusted(band: Observation, dm: float | None, fscrunch: int) -> Observation:
+def adjust(band: Observation, dm: float | None, fscrunch: int = 1) -> Observation:
+    """With any ``dm`` in place of its header's, and then its channels averaged."""
     p = band.portrait if dm is None else replace(band.portrait, dm=dm)
     return replace(band, portrait=p if fscrunch == 1 else p.average_channels(fscrunch))
+
+
+def _one_frequency(bands: list[Observation], templates: list[Template]) -> bool:
+    """Whether the data and their templates have too few live channels in common for a DM."""
+    usable: set[float] = set()
+    for p, template in zip((band.portrait for band in bands), templates, strict=True):
+        known = for_any_band(template).prepared(p.freqs, p.nbin, p.period).live
+        usable.update(p.freqs[p.live & known])
+    return len(usable) < 2
 
 
 def _drift(archive: Archive) -> str | None:

@@ -10,13 +10,11 @@ from ..toas import ToaOptions
 
 
 @dataclass(frozen=True, kw_only=True)
-class BatchOptions:
-    """The keywords of `mlanlib.measure_archives`, which describes them, and two of the command."""
+class BatchOptions(ToaOptions):
+    """Those of a TOA, the keywords of `mlanlib.measure_archives`, and two of the command."""
 
-    toa: ToaOptions
     average: bool = False
     tsub: float | None = None
-    combine: bool = False
     fscrunch: int = 1
     narrowband: bool = False
     dm: float | None = None
@@ -26,6 +24,7 @@ class BatchOptions:
     """Fill `Outcome.noise_costs`."""
 
     def __post_init__(self) -> None:
+        super().__post_init__()
         if not isinstance(self.fscrunch, int | np.integer) or self.fscrunch < 1:
             raise MlanError(f"fscrunch must be a positive whole number, not {self.fscrunch}")
         if self.dm is not None:
@@ -34,5 +33,5 @@ class BatchOptions:
             set_fields(self, tsub=as_number(self.tsub, "tsub", "s", positive=True))
         if self.average and self.tsub:
             raise MlanError("give -T (average) or --tsub (tsub), not both")
-        if self.narrowband and self.toa.fit.ref_freq:
+        if self.narrowband and self.ref_freq:
             raise MlanError("narrowband TOAs keep their channels' frequencies; omit --nu_ref")

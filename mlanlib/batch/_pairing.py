@@ -49,7 +49,7 @@ def group_pieces(archives: Sequence[Archive], options: BatchOptions) -> list[lis
     pieces = [Piece(a, rows) for a in archives for rows in _stretches(a, options.tsub)]
     if len(archives) == 1:
         return [[piece] for piece in pieces]
-    extents = [_extent(piece, options.toa.site) for piece in pieces]
+    extents = [_extent(piece, options.site) for piece in pieces]
     return [[pieces[i] for i in members] for members in _group(extents)]
 
 

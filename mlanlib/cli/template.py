@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import MlanError, Observation, Portrait, read_archive, write_template
+from .. import MlanError, Portrait, read_archive, write_template
 from .._files import check_output
 from ..alignment import Alignment, align
-from ..batch import sort_archives, tie_bands
+from ..batch import adjust, sort_archives, tie_bands
 from ..errors import CalibratorError
 from ..io.psrfits import Archive
 from ..io.templates import is_export
@@ -72,16 +72,12 @@ class _Portraits:
             doubts += [f"{path}: {'was left out: ' * smeared}{doubt}" for doubt in whole.warnings]
             if not smeared:
                 rows[path] = length if length > 1 else 0
-                yield _at_dm(whole, self.dm).portrait
+                yield adjust(whole, self.dm).portrait
         say_grouped("warning", [] if self.rows else doubts, self.paths)
         say_grouped("error", errors, self.paths)
         self.paths, self.rows, self.failures = list(rows), rows, self.failures + len(errors)
         if not rows:
             raise MlanError(_UNUSABLE)
-
-
-def _at_dm(one: Observation, dm: float | None) -> Observation:
-    return one if dm is None else replace(one, portrait=replace(one.portrait, dm=dm))
 
 
 class _Subints(Sequence[Portrait]):
@@ -100,7 +96,7 @@ class _Subints(Sequence[Portrait]):
                 if path not in self.open:
                     self.stack.close()
                     self.open = {path: self.stack.enter_context(Archive(path))}
-                return _at_dm(self.open[path][index], self.portraits.dm).portrait
+                return adjust(self.open[path][index], self.portraits.dm).portrait
             index -= rows
         raise IndexError(index)
 
@@ -137,7 +133,7 @@ def run(args: argparse.Namespace) -> int:
     parts = list(built.values())
     template: SplineTemplate | BandedTemplate = parts[0].template
     if len(bands) > 1:
-        template, parts = tie_bands(built, lambda path: _at_dm(read_archive(path), args.dm))
+        template, parts = tie_bands(built, lambda path: adjust(read_archive(path), args.dm))
     template = replace(template, name=Path(args.outfile).name, **pulsar._asdict())
     write_template(args.outfile, template, overwrite=args.overwrite)
     with drawing(figure, args.overwrite) as plot:

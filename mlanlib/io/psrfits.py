@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 from os.path import basename, exists
 from typing import Any, NamedTuple
 
@@ -57,7 +57,7 @@ class Row(NamedTuple):
     shifts: Array
 
 
-class Archive:
+class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
     """An open PSRFITS file: a sequence of `Observation`, read one at a time.
 
     Use it in a ``with`` block. The file may be gzip-compressed. A calibrator scan raises
@@ -77,19 +77,13 @@ class Archive:
             self.labels: dict[str, Any] = subints.labels | {"predictor": self._predictor}
             self._stack = stack.pop_all()
 
-    def __enter__(self) -> "Archive":
-        return self
-
     def __exit__(self, *exception: object) -> None:
         self._stack.close()
 
     def __len__(self) -> int:
         return self._subints.table.rows
 
-    def __iter__(self) -> Iterator[Observation]:
-        return (self[row] for row in range(len(self)))
-
-    def __getitem__(self, row: int) -> Observation:
+    def __getitem__(self, row: int) -> Observation:  # type: ignore[override]
         row = range(len(self))[row]
         with self._reading():
             return self._observation(self._subints.intensity(row), self.row(row), subint=row)

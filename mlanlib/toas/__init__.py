@@ -95,7 +95,7 @@ def fit_observations(
             shift = lag - as_number(offset, "offsets")
             portraits.append(replace(p, shifts=p.shifts + shift) if shift else p)
         try:
-            m = fit(portraits, [for_any_band(template) for template in templates], options.fit)
+            m = fit(portraits, [for_any_band(template) for template in templates], options)
         except NoDetectionError:
             if not notes:
                 raise
@@ -114,14 +114,7 @@ def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
             if first.position is None:
                 raise MlanError("gives no sky position for the Doppler factor; use --no_bary")
             doppler = doppler_factor(fitted.site, first.epoch, first.position)
-    freqs = np.concatenate([band.portrait.freqs[band.used] for band in m.bands])
-    flags = _flags.label_flags(bands, m.bands, freqs)
-    flags |= _flags.quality_flags(m, m.snr, m.gof, m.error_ratio)
-    flags |= _flags.wideband_flags(bands, m, doppler, options.fit.ref_freq is not None)
-    flags |= _flags.pulse_flags(m)
-    if options.flux:
-        flags |= _flags.flux_flags(np.hstack([_flags.fluxes(band) for band in m.bands]))
-    return TOA(
+    toa = TOA(
         first.name,
         m.ref_freq,
         first.epoch + (m.phase * m.period + first.backend_delay),
@@ -129,7 +122,6 @@ def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
         fitted.site,
         None if held else m.dm * doppler,
         None if held else m.dm_err * doppler,
-        flags=flags | _flags.doubt_flags(fitted.warnings) | dict(options.flags or {}),
         warnings=fitted.warnings,
         nonwhite=m.nonwhite,
         snr=m.snr,
@@ -137,6 +129,11 @@ def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
         error_ratio=m.error_ratio,
         measurement=m,
     )
+    freqs = np.concatenate([band.portrait.freqs[band.used] for band in m.bands])
+    own = _flags.wideband_flags(bands, m, doppler, options.ref_freq is not None)
+    table = np.hstack([_flags.fluxes(band) for band in m.bands]) if options.flux else None
+    flags = _flags.label_flags(bands, m.bands, freqs) | _flags.result_flags(toa, m, own, table)
+    return replace(toa, flags={**flags, **options.flags})
 
 
 _FAINT = 4  # a channel's S/N below which a noise peak may have taken the pulse's place
@@ -146,8 +143,8 @@ def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
     """Eq. 3 for each channel, at its own frequency and with no DM."""
     m, toas = fitted.measurement, []
     finding = f"a channel's S/N is under {_FAINT}, so its error is not Gaussian"
-    faint = Doubt("faint", finding, advice_taken(m.bands, options.fit))
-    channels = fit_channels(m, options.fit)
+    faint = Doubt("faint", finding, advice_taken(m.bands, options))
+    channels = fit_channels(m, options)
     for band, offset, own in zip(fitted.bands, fitted.offsets, channels, strict=True):
         p, used = band.portrait, np.flatnonzero(own.fit.used)
         delays = wrap(own.fit.phases + p.shifts - offset) * p.period + band.backend_delay
@@ -155,22 +152,18 @@ def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
         labels = _flags.label_flags([band], [own.fit], p.freqs[:1])
         labels |= {"nch": str(_flags.averaged_channels(band))}
         for i, chan in enumerate(used):
-            notes = (*fitted.warnings, *[faint] * bool(own.snrs[i] < _FAINT))
-            snr, gof, ratio = float(own.snrs[i]), float(own.gofs[i]), float(own.error_ratios[i])
-            flags = labels | {"chan": str(chan)} | _flags.quality_flags(m, snr, gof, ratio)
-            flags |= _flags.pulse_flags(m)
-            flags |= {} if table is None else _flags.flux_flags(table[:, [i]])
             toa = TOA(
                 band.name,
                 float(p.freqs[chan]),
                 band.epoch + float(delays[chan]),
                 float(own.errors[i]) * p.period,
                 fitted.site,
-                flags=flags | _flags.doubt_flags(notes) | dict(options.flags or {}),
-                warnings=notes,
-                snr=snr,
-                gof=gof,
-                error_ratio=ratio,
+                warnings=(*fitted.warnings, *[faint] * bool(own.snrs[i] < _FAINT)),
+                snr=float(own.snrs[i]),
+                gof=float(own.gofs[i]),
+                error_ratio=float(own.error_ratios[i]),
             )
-            toas.append(toa)
+            results = _flags.result_flags(toa, m, {}, None if table is None else table[:, [i]])
+            flags = {**labels, "chan": str(chan), **results, **options.flags}
+            toas.append(replace(toa, flags=flags))
     return toas

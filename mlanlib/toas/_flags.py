@@ -8,7 +8,7 @@ import numpy as np
 from .._arrays import Array
 from ..dispersion import scatter
 from ..doubts import kinds_of
-from ..io.tim import LONGEST_VALUE, decimals, shortened
+from ..io.tim import LONGEST_VALUE, TOA, decimals, shortened
 from ..measurement import BandFit, Measurement, Scattering
 from ..observation import Observation
 
@@ -42,14 +42,12 @@ def averaged_channels(band: Observation) -> int:
     return max(1, round(band.recorded_nchan / band.portrait.nchan))
 
 
-def quality_flags(m: Measurement, snr: float, gof: float, error_ratio: float) -> Flags:
-    return {
-        "snr": f"{snr:.3f}",
-        "gof": f"{gof:.3f}",
-        "method": m.method,
-        "errors": m.errors,
-        "err_ratio": f"{error_ratio:.3f}",
-    }
+def result_flags(toa: TOA, m: Measurement, own: Flags, table: Array | None) -> Flags:
+    """What a fit found: with those that are a TOA's ``own``, and any ``table`` of `fluxes`."""
+    flags = {"snr": f"{toa.snr:.3f}", "gof": f"{toa.gof:.3f}"}
+    flags |= {"method": m.method, "errors": m.errors, "err_ratio": f"{toa.error_ratio:.3f}"}
+    flux = {} if table is None else _flux_flags(table)
+    return flags | own | _pulse_flags(m) | flux | doubt_flags(toa.warnings)
 
 
 def wideband_flags(
@@ -67,7 +65,7 @@ def wideband_flags(
     return flags
 
 
-def pulse_flags(m: Measurement) -> Flags:
+def _pulse_flags(m: Measurement) -> Flags:
     """The scattering and the changes of shape that the whole band shows."""
     numbers: list[int] = []
     for own in dict.fromkeys(filter(None, (band.template.shapes for band in m.bands))):
@@ -101,7 +99,7 @@ def fluxes(fit: BandFit) -> Array:
     return np.array([p.freqs[used], fit.amplitudes[used] * means, errors * np.abs(means)])
 
 
-def flux_flags(table: Array) -> Flags:
+def _flux_flags(table: Array) -> Flags:
     """The mean of channels' `fluxes`, weighted by inverse variance."""
     freqs, values, errors = table[:, table[2] > 0]
     if not len(freqs):

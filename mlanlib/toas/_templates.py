@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any
+from typing import Any, TypeGuard
 
 import numpy as np
 
@@ -42,9 +42,10 @@ def choose_template(observation: Observation, templates: Sequence[Template]) -> 
     return best
 
 
+@lru_cache(maxsize=8)  # one copy, so that its harmonics stay cached
 def for_any_band(template: Template) -> Template:
     """A one-channel standard profile is applied to every channel, as pat applies it."""
-    return _unbounded(template) if _is_standard(template) else template
+    return replace(template, bandwidth=None) if _is_standard(template) else template
 
 
 def mismatches(band: Observation, template: Template) -> list[Doubt]:
@@ -62,10 +63,5 @@ def mismatches(band: Observation, template: Template) -> list[Doubt]:
     return found
 
 
-def _is_standard(template: Template) -> bool:
+def _is_standard(template: Template) -> TypeGuard[ArrayTemplate]:
     return isinstance(template, ArrayTemplate) and len(template.freqs) == 1
-
-
-@lru_cache(maxsize=8)  # one copy, so that its harmonics stay cached
-def _unbounded(template: ArrayTemplate) -> ArrayTemplate:
-    return replace(template, bandwidth=None)
