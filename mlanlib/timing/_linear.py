@@ -7,7 +7,7 @@ proportion to the number of rows.
 from typing import NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import linalg, optimize, special
 
 from .._arrays import Array
 
@@ -103,16 +103,16 @@ class LinearModel:
         return (rows[:, -1] - root[:-1, -1] @ reach) / np.sqrt(variance)
 
 
-def mixture_errors(offsets: Array, errors: Array) -> Array:
+def mixture_error(offsets: Array, errors: Array) -> float:
     """The sigma of the normal that holds `_COVERAGE` within the same distance from zero as an
-    equal mixture of normals does. Their means and sigmas have shape (nsample, nstep)."""
-    low, high = np.log(errors.min(axis=0)), np.log((np.abs(offsets) + 2 * errors).max(axis=0))
-    for _ in range(25):  # bisection
-        middle = (low + high) / 2
-        above, below = (special.ndtr((s * np.exp(middle) - offsets) / errors) for s in (1, -1))
-        enough = np.mean(above - below, axis=0) > _COVERAGE
-        low, high = np.where(enough, low, middle), np.where(enough, middle, high)
-    return np.exp(high) / special.ndtri((1 + _COVERAGE) / 2)
+    equal mixture of normals does. Their means and sigmas have shape (nsample,)."""
+
+    def surplus(distance: float) -> float:
+        above, below = (special.ndtr((x - offsets) / errors) for x in (distance, -distance))
+        return np.mean(above - below) - _COVERAGE
+
+    distance = optimize.brentq(surplus, 0, max(abs(offsets) + 2 * errors), xtol=1e-9 * min(errors))
+    return distance / special.ndtri((1 + _COVERAGE) / 2)
 
 
 def independent(matrix: Array) -> Array:

@@ -10,7 +10,7 @@ import numpy as np
 from .._arrays import Array, frozen
 from ..errors import MlanError, MlanWarning
 from ._fitter import FreedomNote, beyond_limits, listed, record, stepped
-from ._linear import mixture_errors
+from ._linear import mixture_error
 from ._noise_model import KINDS, NoiseModel, frequency_counts, par_scales
 from ._par import edited, has
 from ._posterior import NoisePosterior
@@ -137,7 +137,7 @@ class NoiseLikelihood:
             model = stepped(timing.model, about.by_name(mean))
             timing = replace(timing, model=model, shape_bias=frozen(about.shape_bias(mean)))
             record(timing)
-        quoted = mixture_errors(steps - mean, errors)
+        quoted = np.array(list(map(mixture_error, (steps - mean).T, errors.T)))
         timing.model.set_param_uncertainties(about.by_name(quoted))
         ratios = np.sqrt(np.mean(errors**2 + (steps - mean) ** 2, axis=0)) / quoted
         if long := [f"{p} ({x:.0f})" for p, x in about.by_name(ratios).items() if x > _LONG_TAIL]:
