@@ -62,10 +62,8 @@ class Summary:
         say(f"{count(len(self.toas), 'TOA')} from {archives} {destination}{tail}")
         error, snr, gof = np.median([[toa.error, toa.snr, toa.gof] for toa in self.toas], axis=0)
         channels = sum((outcome.channels for outcome in self._outcomes), Counter[str]())
-        say(
-            f"median error {error * 1e6:.3g} us, S/N {snr:.0f}, gof {gof:.2f}; "
-            f"{channels['dropped']} of {channels.total()} channels dropped"
-        )
+        dropped = f"{channels['dropped']} of {channels.total()} channels dropped"
+        say(f"median error {error * 1e6:.3g} us, S/N {snr:.0f}, gof {gof:.2f}; {dropped}")
         for toa in self.toas:
             if toa.nonwhite:
                 freqs = ", ".join(f"{freq:.2f}" for freq in toa.nonwhite)
@@ -77,10 +75,8 @@ class Summary:
         """Say if jitter was found, or if robust errors would be much larger."""
         if jitters := [toa.jitter for toa in self.toas if toa.jitter]:
             where = "shared by the channels of" if self._args.narrowband else "in the errors of"
-            say(
-                f"jitter of about {median(jitters) * 1e6:.2g} us is {where} "
-                f"{count(len(jitters), 'TOA')} (-jitter)"
-            )
+            microseconds, toas = median(jitters) * 1e6, count(len(jitters), "TOA")
+            say(f"jitter of about {microseconds:.2g} us is {where} {toas} (-jitter)")
         large = [toa.error_ratio for toa in self.toas if toa.error_ratio > _LARGE_RATIO]
         # Among many TOAs, a few ratios are large by chance.
         if len(large) > len(self.toas) // 20 and self._args.errors == "hessian":

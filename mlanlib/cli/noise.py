@@ -105,12 +105,10 @@ def _likelihood(args: argparse.Namespace) -> "NoiseLikelihood":
     timing = timing.also_free(args.also_free.split(",")) if args.also_free else timing
     likelihood = make(timing)
     fit, outliers = likelihood.timing, timing.outliers(group_by=args.group_by)  # with any DMX
+    fate = "dropped" if args.drop_outliers else "kept (see --drop-outliers)"
     for i in outliers:
-        say(
-            f"outlier: MJD {fit.mjds[i]:.1f} is off by {fit.toa_residuals[i] * 1e6:.3g} us "
-            f"and {fit.dm_residuals[i]:.2g} pc/cm^3; "
-            + ("dropped" if args.drop_outliers else "kept (see --drop-outliers)")
-        )
+        miss = f"{fit.toa_residuals[i] * 1e6:.3g} us and {fit.dm_residuals[i]:.2g} pc/cm^3"
+        say(f"outlier: MJD {fit.mjds[i]:.1f} is off by {miss}; {fate}")
     return make(timing.drop(outliers)) if args.drop_outliers and len(outliers) else likelihood
 
 

@@ -94,9 +94,8 @@ def _once_each(stated: list[list[str]], tempo2: bool) -> tuple[Rows, list[str]]:
         with suppress(UnknownParameter):
             known, _ = _KNOWN.alias_to_pint_param(first.upper())
             if "JUMP" not in known:
-                name = (
-                    " ".join([known, value, *rest]) if known in _KNOWN.repeatable_param else known
-                )
+                repeatable = known in _KNOWN.repeatable_param
+                name = " ".join([known, value, *rest]) if repeatable else known
         _, earlier, *flags = rows.get(name, [first, value])
         if earlier != value and _number(earlier) != _number(value):
             if not tempo2:

@@ -55,7 +55,6 @@ class NoisePosterior:
         """Read what `save` wrote."""
         with read_npz(path, _FORMAT_VERSION) as saved:
             names, notes = (tuple(map(str, saved[key])) for key in ("names", "warnings"))
-            evidence, worth = saved["log_evidence"], saved.get("effective_samples", np.nan)
-            return cls(
-                names, saved["samples"], saved["bounds"], float(evidence), notes, float(worth)
-            )
+            evidence = float(saved["log_evidence"])
+            worth = float(saved.get("effective_samples", np.nan))
+            return cls(names, saved["samples"], saved["bounds"], evidence, notes, worth)
