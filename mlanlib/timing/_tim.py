@@ -13,7 +13,6 @@ from ..errors import MlanError
 from ..io.tim import RESERVED, TOA_LINE, data_of, included, numbered_lines
 
 _FLAG = re.compile(r"-[A-Za-z_]")
-_NO_LIMIT = re.compile(r"(?i)-1(\.0*)?|inf|1e\+?\d\d+")  # tempo2 says -1, and PINT inf
 # In tempo2 these commands, like TIME and SKIP, hold in their own file alone. PINT's carry on.
 _LOCAL = {"EFAC": "1", "EQUAD": "0", "EMIN": "0", "EMAX": "inf", "FMIN": "0", "FMAX": "inf"}
 
@@ -50,7 +49,8 @@ def tidy(
         elif command == "TIME":
             time += _number(words[1:], f"{where}: TIME")
         elif command in local:
-            unlimited = command in ("EMAX", "FMAX") and _NO_LIMIT.fullmatch("".join(words[1:2]))
+            value = float_or_nan("".join(words[1:2]))  # for no limit tempo2 says -1, and PINT inf
+            unlimited = command in ("EMAX", "FMAX") and (value == -1 or value >= 1e9)
             local[command] = "inf" if unlimited else str(_number(words[1:], f"{where}: {command}"))
             lines.append(f"{command} {local[command]}")
         elif command in toa_commands:

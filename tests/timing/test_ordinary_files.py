@@ -118,7 +118,9 @@ def test_repeated_toas(load):
     assert "1 TOAs are repeated" in str(load(tim=again).notes)
 
 
-@pytest.mark.parametrize("off", ["EMAX -1", "FMAX -1.0", "EMAX inf", "FMAX 1e10"])
+@pytest.mark.parametrize(
+    "off", ["EMAX -1", "FMAX -1.0", "EMAX inf", "FMAX 1e10", "FMAX 1e9", "EMAX 9999999999"]
+)
 def test_a_limit_that_is_lifted_drops_nothing(load, off):
     tim = f"{off.split()[0]} 0.5\n{case_tim([''], 58990)}{off}\n{case_tim()}"
     assert len(load(tim=tim)) == 4
