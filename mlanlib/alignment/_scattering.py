@@ -20,7 +20,9 @@ from ._sample import Sample
 _SPREAD = 0.2  # the rms by which a scattering time is expected to vary, as a share of itself
 _LOG_ODDS = 4.0  # by which the observations must favour that variation, or rule it out
 _TAIL_GAIN = 14.0  # chi-square by which a tail must improve the model of the average
-_SHORTEST_TAIL = 0.006  # a shorter one is not told from a pulse that narrows with frequency
+# A tail under both of these is not told from a pulse that narrows with frequency.
+_SHORTEST_TAIL, _SHORTEST_SHARE = 0.006, 0.22  # in turns, and of the pulse's width
+_LONGEST_SHARE = 3.0  # a longer tail would have made the pulse wider than it is
 _EVOLUTION = 0.7  # of the chi-square that a tail gains: a pulse's own evolution may leave this
 _STRONG = 60.0  # log odds; weaker changes give too short a time, so a clear tail's is taken
 _UNEXPLAINED = 0.2  # of the chi-square gained: with more left over, it is some other change
@@ -116,7 +118,10 @@ def _fit_tail(sample: Sample, ref_freq: float, index: float) -> _Tail:
     plain, _ = _least_squares(lambda sweep: residuals(0, *sweep), [0.0], [-1], [1])
     gain, dof = 2 * (plain.cost - best.cost), len(best.fun) - 2 * data.shape[1] - len(data)
     explains = 2 * best.cost - dof < _EVOLUTION * gain + (2 * dof) ** 0.5
-    alone = gain > _TAIL_GAIN and best.x[0] > _SHORTEST_TAIL and explains
+    power = np.sum(np.abs(sample.pulses * sample.colour) ** 2, axis=0)
+    width = np.average((2 * np.pi * np.arange(1, len(power) + 1)) ** 2, weights=power) ** -0.5
+    plausible = min(_SHORTEST_TAIL, _SHORTEST_SHARE * width) < best.x[0] < _LONGEST_SHARE * width
+    alone = gain > _TAIL_GAIN and plausible and explains
     return _Tail(float(best.x[0]), float(errors[0]), gain, alone)
 
 

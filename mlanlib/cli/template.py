@@ -29,6 +29,10 @@ from ._common import (
     say_grouped,
 )
 
+_HIDDEN_SCATTERING = (
+    "so few archives can hide scattering that varies; if you know that the pulsar is "
+    "scattered, give mlan toas --template-scattering"
+)
 _UNUSABLE = "no template was built: none of the archives could be used"
 
 
@@ -39,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help=".npz, or .spl for PulsePortraiture; a figure goes to FILE.png")  # fmt: skip
     add("--ncomp", type=int, metavar="N", help="eigenprofiles (default: chosen from the data)")
     add("--dm", "--DM", type=float, metavar="X", help="use this DM, not the headers'")
-    add("--iterations", type=positive(int), default=4, metavar="N", help="of aligning (4)")
+    add("--iterations", type=positive(int), default=4, metavar="N", help="at most (4)")
     add("--scat-time", type=positive(float), metavar="US",
         help="the archives' mean scattering time (default: fitted, if it varies)")  # fmt: skip
     add("--scat-ref-freq", type=positive(float), metavar="MHZ",
@@ -147,6 +151,8 @@ def run(args: argparse.Namespace) -> int:
             origin = origins.get(member.zero_point)  # a tied band has lost its own
             say(f"zero point: {member.zero_point}" + (f"; it is {origin}" if origin else ""))
             _say_findings(replace(part, template=member))
+            if len(band.paths) < 3 and not (member.scattering or args.no_scattering):
+                say(_HIDDEN_SCATTERING)
         if len(names := sorted({member.name for member in members})) > 1:
             say(f"no simultaneous archives tie {' to '.join(names)}: mlan noise adds jumps")
         say(f"look at {figure} before using it")

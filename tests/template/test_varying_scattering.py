@@ -91,6 +91,14 @@ def test_the_time_can_be_given_or_the_search_turned_off(few):
         build_template(few[1], scat_time=-1)
 
 
+def test_command_says_that_two_archives_can_hide_it(mlan):
+    rng, names = np.random.default_rng(0), ["0.ar", "1.ar", "2.ar"]
+    for name in names:
+        mlanlib.write_archive(name, observation(observe(rng)[0]))
+    assert "can hide scattering" in mlan("template", *names[:2], "-o", "two.npz")[2]
+    assert "can hide scattering" not in mlan("template", *names, "-o", "three.npz")[2]
+
+
 def test_command_says_and_stores_it_and_an_export_says_what_it_loses(mlan, few):
     names = [f"{i}.ar" for i in range(4)]
     for name, portrait in zip(names, few[1], strict=False):
