@@ -45,7 +45,7 @@ def bin_centres(nbin: int) -> Array:
 def rotate(profiles: Array, phases: Array | float) -> Array:
     """Delay ``profiles`` (..., nbin) by ``phases`` (...) turns: eq. 5."""
     k = np.arange(profiles.shape[-1] // 2 + 1)
-    return _filter(profiles, np.exp(-2j * np.pi * np.multiply.outer(wrap(phases), k)))
+    return filtered(profiles, np.exp(-2j * np.pi * np.multiply.outer(wrap(phases), k)))
 
 
 def scatter(profiles: Array, taus: Array | float, held: Array | float = 0.0) -> Array:
@@ -54,7 +54,7 @@ def scatter(profiles: Array, taus: Array | float, held: Array | float = 0.0) -> 
     That replaces any scattering, of ``held`` turns, that they hold already.
     """
     kernel = scattering_kernel(taus, profiles.shape[-1] // 2, held)
-    return _filter(profiles, np.insert(kernel, 0, 1, axis=-1))
+    return filtered(profiles, np.insert(kernel, 0, 1, axis=-1))
 
 
 def scattering_kernel(taus: Array | float, nharm: int, held: Array | float | None = None) -> Array:
@@ -66,7 +66,7 @@ def scattering_kernel(taus: Array | float, nharm: int, held: Array | float | Non
 
 def derivative(profiles: Array) -> Array:
     """The slope of ``profiles`` (..., nbin) per turn."""
-    return _filter(profiles, 2j * np.pi * np.arange(profiles.shape[-1] // 2 + 1))
+    return filtered(profiles, 2j * np.pi * np.arange(profiles.shape[-1] // 2 + 1))
 
 
 def resample(profiles: Array, nbin: int) -> Array:
@@ -84,7 +84,8 @@ def resample(profiles: Array, nbin: int) -> Array:
     return fft.irfft(spectrum, nbin, norm="forward")
 
 
-def _filter(profiles: Array, response: Array) -> Array:
+def filtered(profiles: Array, response: Array) -> Array:
+    """``profiles`` (..., nbin) with harmonics 0 .. nbin // 2 multiplied by ``response``."""
     return fft.irfft(fft.rfft(profiles) * response, profiles.shape[-1])
 
 

@@ -6,6 +6,7 @@
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -14,18 +15,20 @@ from .. import _interference
 from .._arrays import Array
 from ..errors import MlanError, MlanWarning
 from ..portrait import Portrait
-from ..template import SplineTemplate, TemplateScattering
+from ..template import SplineTemplate, Template, TemplateScattering
 from ._average import Average, average_of, first_template, sample_of
 from ._denoise import noise_cost as noise_cost
 from ._denoise import smoothed as smoothed
 from ._learn_shapes import FEWEST, learn_shapes
-from ._reference import survey
+from ._reference import Reference, survey
 from ._scattering import Found, find_scattering
 from ._splines import delayed as delayed
 from ._splines import fit_spline_template as fit_spline_template
 from ._wavelets import smooth as smooth
 
 __all__ = ["Alignment", "align", "build_template"]
+
+_EARLY = 2  # passes; the second leaves an average good enough to show scattering
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,7 +92,8 @@ def align(
         portraits: Read many times. To keep memory flat, give an object whose ``__iter__``
             reads them from disk; a generator will not do.
         ncomp: The number of eigenprofiles; by default, chosen from the data.
-        iterations: How many times to fit all portraits and model their average.
+        iterations: The most times to fit all portraits and model their average. It stops
+            sooner once the model no longer changes.
         scattering: Find out whether each fit should measure the scattering: it should if that
             varies, or if the pulse is scattered and the portraits cannot show that to be
             steady. All are then brought to a common time, which `Template.scattering` holds.
@@ -116,17 +120,19 @@ def align(
     if scat_ref_freq is None:
         given = replace(given, ref_freq=first.centre_freq)
 
-    template = start = first_template(reference)
-    for _ in range(iterations):
-        average = average_of(portraits, template, reference)
-        template = model = average.model(ncomp)
-    _warn_of(average, first, ncomp)
+    # While scattering varies unmodelled the passes may never settle, so it is sought early.
+    start = first_template(reference)
+    passes = islice(_passes(portraits, start, reference, ncomp), iterations)
+    *_, (average, model) = islice(passes, _EARLY)
 
     known, error, found = None if scat_time is None else given, 0.0, None
     if scattering:
         held = float(known.at(first.centre_freq)) / first.period if known else None
         law = None if scat_index is None else given.index
         found = find_scattering(average.sample, first.centre_freq, held, law)
+    if not (found and found.times):
+        *_, (average, model) = (average, model), *passes
+    _warn_of(average, first, ncomp)
     if found:
         seconds = first.period * (given.ref_freq / first.centre_freq) ** found.scat_index
         time = found.time * seconds if scat_time is None else given.time
@@ -140,6 +146,8 @@ def align(
             model = average.model(ncomp)
             if scat_time is None:  # an average of many times holds not quite their mean
                 known = replace(known, time=max(known.time - _excess(average, found, seconds), 0))
+            if average.agree(template, model):
+                break
             template = replace(model, scattering=known)
     model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
@@ -150,6 +158,19 @@ def align(
         model = replace(model, shapes=max(filter(None, learnt), key=len, default=None))
     profiles = average.profiles, average.freqs, average.noise
     return Alignment(model, *profiles, reference.position, average.skipped, average.times, error)
+
+
+def _passes(
+    portraits: Iterable[Portrait], template: Template, reference: Reference, ncomp: int | None
+) -> Iterator[tuple[Average, SplineTemplate]]:
+    """Each average and its model, which the next is fitted with, until that stops changing."""
+    while True:
+        average = average_of(portraits, template, reference)
+        model = average.model(ncomp)
+        yield average, model
+        if average.agree(template, model):
+            return
+        template = model
 
 
 def _warn_of(average: Average, brightest: Portrait, ncomp: int | None) -> None:

@@ -20,6 +20,9 @@ from ._sample import Sample, Sampler
 from ._splines import fit_spline_template
 
 _BLUR = 2.0  # times a fit's variance, which a faint one understates; chosen by trial
+_BEND_TERMS = 5  # of a polynomial in 1 / frequency^2
+_DAMPING = 0.02  # a bend is taken to show at least this share of itself
+_SETTLED = 3.0  # chi-square between two templates that the data can hardly tell apart
 
 
 class Average(NamedTuple):
@@ -44,7 +47,18 @@ class Average(NamedTuple):
     def model(self, ncomp: int | None) -> SplineTemplate:
         """Its splines. Unless asked, it has no eigenprofiles that would be interference."""
         ncomp = 0 if self.striped and ncomp is None else ncomp
-        return fit_spline_template(self.profiles, self.freqs, self.noise, ncomp=ncomp)
+        colour = self.sample.colour if len(self.sample.positions) > 1 else None
+        return fit_spline_template(
+            self.profiles, self.freqs, self.noise, ncomp=ncomp, colour=colour
+        )
+
+    def agree(self, first: Template, second: Template) -> bool:
+        """Whether these profiles could hardly tell two templates apart."""
+        models = np.array([t(self.freqs, self.profiles.shape[1]) for t in (first, second)])
+        models -= models.mean(axis=-1, keepdims=True)
+        models /= np.linalg.norm(models, axis=-1, keepdims=True) + 1e-300
+        snrs = np.vecdot(models[1], self.profiles) / self.noise
+        return bool(snrs**2 @ np.sum((models[0] - models[1]) ** 2, axis=1) < _SETTLED)
 
 
 def average_of(
@@ -89,12 +103,41 @@ def average_of(
         np.add.at(weights, cells, weight)
         np.add.at(freqs, cells, weight * nu)
     seen = weights > 0
-    profiles = edge_profiles(sums[seen] / norms[seen], first.nbin)
-    freqs, noise = freqs[seen] / weights[seen], weights[seen] ** -0.5
+    freqs, noise, sample = freqs[seen] / weights[seen], weights[seen] ** -0.5, sampler.sample()
+    spectra = sums[seen] / norms[seen] * phasors(-_hidden_delays(sample, freqs), nharm)
+    profiles = edge_profiles(spectra, first.nbin)
     striped = _interference.striped(profiles, freqs, noise, first)
     mostly_left = "misfit" in zero.doubts and zero.gof * first.data.size > zero.snr**2
     lined_up = not (mostly_left or "leftover" in zero.doubts)
-    return Average(profiles, freqs, noise, skipped, times, sampler.sample(), lined_up, striped)
+    return Average(profiles, freqs, noise, skipped, times, sample, lined_up, striped)
+
+
+def _hidden_delays(sample: Sample, freqs: Array) -> Array:
+    """The turns by which many more passes would delay the average at ``freqs``.
+
+    A portrait with few bright scintles takes most of a bend in the template for its own phase
+    and DM, so a pass removes little of it. Here the bend is fitted together with all of those.
+    """
+    nterm = min(len(sample.centres), len(freqs), _BEND_TERMS)
+    if nterm < 3 or len(sample.positions) < 2:
+        return np.zeros(len(freqs))
+
+    def terms(at: Array) -> Array:  # the first two are a phase and a DM
+        return np.vander((at.ravel() ** -2 - np.mean(freqs**-2)) / np.ptp(freqs**-2), nterm, True)
+
+    slopes = -2j * np.pi * np.arange(1, len(sample.colour) + 1) * sample.pulses
+    roots, sharpness = np.sqrt(sample.weights), np.linalg.norm(slopes, axis=1)
+    lags = roots * np.vecdot(slopes, sample.residuals).real / sharpness  # in their errors
+    design = (roots * sharpness)[..., None] * terms(sample.freqs).reshape(*lags.shape, nterm)
+    taken = np.linalg.pinv(design[..., :2]) @ design
+    shown = design - design[..., :2] @ taken
+    score = np.einsum("nci,nc->i", shown, lags)
+    apparent, real = (np.einsum("nci,ncj->ij", x, x) for x in (design, shown))
+    real += _DAMPING * (apparent - real)
+    hidden = (np.linalg.pinv(real) - np.linalg.pinv(apparent)) @ score
+    hidden[:2] -= taken[sample.weights.sum(axis=1).argmax()] @ hidden  # keep the zero point
+    gain = hidden @ score  # in chi-square; noise alone should not bend a template
+    return terms(freqs) @ hidden * (gain > 1)
 
 
 def _blur(m: Measurement, nharm: int) -> Array:

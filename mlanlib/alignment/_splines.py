@@ -4,16 +4,13 @@ from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
-from scipy import fft
 
 from .._arrays import Array
 from ..adaptive import expected_snrs
-from ..dispersion import DM_CONSTANT, derivative, rotate
+from ..dispersion import derivative, filtered, rotate
 from ..errors import MlanError
-from ..fitting import measure
-from ..portrait import Portrait
 from ..spectra import harmonics
-from ..template import SplineTemplate, Template, off_pulse, polynomials
+from ..template import SplineTemplate, off_pulse, polynomials
 from ._wavelets import smooth
 
 _DEGREE, _INTERVALS = 3, 9
@@ -26,13 +23,20 @@ _PRICE = 3.0  # chi-square that each degree of freedom of a spline must gain
 _ENTRY = 12.0  # and that a component must gain besides: its own shape was fitted to the noise too
 _SUBBANDS = 36  # three for each B-spline
 _SWEEP_SIGMAS = 3.5  # a fainter sweep is noise, or too slight to matter
+_SWEEP_STEPS = 4
 _FEWEST_FOR_COLOUR = 8  # channels
+_CLOSE_ENOUGH = 32  # channels; among fewer, a bright pulse's evolution can pass for noise
 _OVERLAP = 0.2  # the rms part of an eigenprofile that lies along the slope of the pulse
 _UNSEEN = 1.0  # S/N of a component that may be left out
 
 
 def fit_spline_template(
-    profiles: Array, freqs: Array, noise: Array, *, ncomp: int | None = None
+    profiles: Array,
+    freqs: Array,
+    noise: Array,
+    *,
+    ncomp: int | None = None,
+    colour: Array | None = None,
 ) -> SplineTemplate:
     """Model a dedispersed portrait, after Pennucci (2019).
 
@@ -44,20 +48,22 @@ def fit_spline_template(
         freqs: MHz, shape (nchan,).
         noise: The rms of one bin in each channel, shape (nchan,).
         ncomp: The number of eigenprofiles, if it is not to be chosen from the data.
+        colour: The noise's rms in the lowest harmonics over that of white noise, if it is
+            known. It is used if there are too few channels to measure it well.
     """
     most = min(_SIZE, len(freqs), profiles.shape[1] - 1) - 1
     if ncomp is not None and not 0 <= ncomp <= most:
         raise MlanError(f"the number of components must be from 0 to {most} here, not {ncomp}")
     data = (profiles - profiles.mean(axis=1, keepdims=True)) / noise[:, None]
-    colour = _colour(data[np.argsort(freqs)])
+    colour = _noise_power(data[np.argsort(freqs)], colour)
     snrs = _snrs(data, freqs, colour)
     if np.ptp(freqs) == 0:
         mean = _mean_profile(data, snrs)
         return _levelled(SplineTemplate(mean, data[:0], np.zeros(0), np.zeros((0, 0)), 0))
 
     # A wrong DM is no evolution, and would take many components to describe.
-    sweep = _sweep(data, freqs, snrs) if ncomp is None else 0.0
     centre = np.average(freqs**-2, weights=snrs**2)
+    sweep = _sweep(data, freqs**-2 - centre, snrs, colour) if ncomp is None else 0.0
     data = rotate(data, -sweep * (freqs**-2 - centre))
     snrs = _snrs(data, freqs, colour) if sweep else snrs
     average = snrs @ data / np.linalg.norm(snrs @ data)
@@ -65,10 +71,12 @@ def fit_spline_template(
 
     splines = _Splines(freqs, snrs)
     changes = splines.merge @ (data - np.outer(_amplitudes(data, average, colour)[0], average))
+    changes = filtered(changes, colour**-0.5)  # or red noise would pass for evolution
     eigenprofiles = _eigenprofiles(changes, splines, min(most, _MOST) if ncomp is None else ncomp)
     coefficients, gains = splines.fit(changes @ eigenprofiles.T)
     keep = gains > (_ENTRY if ncomp is None else -np.inf)
-    model = SplineTemplate(mean, eigenprofiles[keep], splines.knots, coefficients[keep], _DEGREE)
+    basis, sizes = np.linalg.qr(filtered(eigenprofiles[keep], colour**0.5).T)
+    model = SplineTemplate(mean, basis.T, splines.knots, sizes @ coefficients[keep], _DEGREE)
     if sweep:
         bend = _bend(model, data, freqs, snrs)
         total = (snrs @ snrs) ** 0.5
@@ -126,11 +134,11 @@ def _snrs(data: Array, freqs: Array, colour: Array) -> Array:
 
 def _amplitudes(data: Array, profile: Array, colour: Array) -> tuple[Array, float]:
     """The best multiple of ``profile`` for each channel, and the error of one."""
-    probe = fft.irfft(fft.rfft(profile) / colour, len(profile))
+    probe = filtered(profile, 1 / colour)
     return data @ probe / (profile @ probe), (profile @ probe) ** -0.5
 
 
-def _colour(data: Array) -> Array:
+def _noise_power(data: Array, known: Array | None) -> Array:
     """The noise power of harmonics 0 .. nbin // 2, over that of white noise of unit variance.
 
     A harmonic of the pulse has nearly the same phase in neighbouring channels. So what is in
@@ -138,22 +146,25 @@ def _colour(data: Array) -> Array:
     """
     from scipy.optimize import isotonic_regression  # slow to import
 
-    if len(data) < _FEWEST_FOR_COLOUR:
-        return np.ones(data.shape[1] // 2 + 1)
-    spectra = harmonics(data)
-    across = (spectra[1:-1] * np.exp(-1j * np.angle(spectra[:-2] + spectra[2:]))).imag
-    power = np.median(across**2, axis=0) / (0.455 * data.shape[1] / 2)  # 0.455: chi-square's
+    spectra, power = harmonics(data), np.ones(data.shape[1] // 2)
+    if known is not None and len(data) < _CLOSE_ENOUGH:
+        power[: len(known)] = known**2
+    elif len(data) >= _FEWEST_FOR_COLOUR:
+        across = (spectra[1:-1] * np.exp(-1j * np.angle(spectra[:-2] + spectra[2:]))).imag
+        power = np.median(across**2, axis=0) / (0.455 * data.shape[1] / 2)  # 0.455: chi-square's
     return np.append(1, np.maximum(isotonic_regression(power, increasing=False).x, 1))
 
 
-def _sweep(data: Array, freqs: Array, snrs: Array) -> float:
-    """The delay, in turns per MHz^-2, that lines up the channels; zero unless it is clear."""
-    mean = Template.from_array(_mean_profile(data, snrs), freqs[:1])
-    try:  # with this period, a DM is such a delay
-        m = measure(Portrait(data, freqs, DM_CONSTANT), mean, method="adaptive", warn=False)
-    except MlanError:
-        return 0.0
-    return m.dm if abs(m.dm) > _SWEEP_SIGMAS * m.dm_err else 0.0
+def _sweep(data: Array, levers: Array, snrs: Array, colour: Array) -> float:
+    """The multiple of ``levers`` (nchan,) turns that lines up the channels; zero unless clear.
+
+    It is climbed to from zero. A search further out could line up noise instead.
+    """
+    slope, weights, sweep = derivative(_mean_profile(data, snrs)), snrs * levers, 0.0
+    for _ in range(_SWEEP_STEPS):
+        advances, error = _amplitudes(rotate(data, -sweep * levers), slope, colour)
+        sweep -= weights @ advances / (weights @ weights)
+    return sweep if abs(sweep) * np.linalg.norm(weights) > _SWEEP_SIGMAS * error else 0.0
 
 
 def _bend(

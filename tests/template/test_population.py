@@ -33,6 +33,27 @@ def test_a_loud_channel_does_not_shape_the_template():
     assert population.score(5075, "loud", real=False).pull < 1.4
 
 
+def test_a_template_that_loud_channels_cross_is_still_built(fetch):
+    assert population.score(49, "loud").pull < 1.4
+
+
+def test_red_noise_is_not_lined_up_as_a_sweep():
+    assert population.score(138, "red", real=False).scatter < 1.2
+
+
+def test_a_bend_that_scintillation_hides_is_removed_in_a_few_rounds():
+    assert population.score(5025, real=False).scatter < 1.15
+
+
+def test_evolution_among_few_bright_channels_is_not_taken_for_noise(fetch):
+    assert population.score(1166).scatter < 1.15
+
+
+@pytest.mark.parametrize("seed", [38, 117, 412])
+def test_a_short_tail_is_found_on_a_narrow_pulse(seed):
+    assert population.score(seed, "scattering", real=False).scattering
+
+
 def test_faint_observations_do_not_sharpen_their_template():
     def sharpness(profile):
         return np.sum(derivative(profile) ** 2) / profile.var()
