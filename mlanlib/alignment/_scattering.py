@@ -18,6 +18,8 @@ from ._sample import Sample
 
 # The thresholds were chosen by trial, to find scattering in about 1% of pulsars that have none.
 _SPREAD = 0.2  # the rms by which a scattering time is expected to vary, as a share of itself
+_LEAST_ERROR = 0.05  # of a time found from changes: the formal error omits the template's own
+_TAIL_ERROR = 0.2  # of one found from a tail, part of which may be the pulse's own evolution
 _LOG_ODDS = 4.0  # by which the observations must favour that variation, or rule it out
 _TAIL_GAIN = 14.0  # chi-square by which a tail must improve the model of the average
 # A tail under both of these is not told from a pulse that narrows with frequency.
@@ -82,12 +84,14 @@ def find_scattering(
     ):
         return None
     if time is None and tail.alone and odds < _STRONG:
-        fit = changes.fit(tail.time, fit.scat_index)._replace(time_err=_SPREAD * tail.time)
+        fit = changes.fit(tail.time, fit.scat_index)._replace(time_err=tail.time_err)
+    error = 0.0
     if time is None:  # a short time is barely measured, but no observation's can be negative
         time = max(fit.time, -np.min(fit.changes + fit.weights**-0.5), 0)
+        error = max(fit.time_err, _LEAST_ERROR * time)
     times = dict(zip(changes.positions, time + fit.changes, strict=True))
     weights = dict(zip(changes.positions, fit.weights, strict=True))
-    return Found(float(time), fit.time_err, fit.scat_index, times, weights)
+    return Found(float(time), float(error), fit.scat_index, times, weights)
 
 
 class _Tail(NamedTuple):
@@ -122,7 +126,8 @@ def _fit_tail(sample: Sample, ref_freq: float, index: float) -> _Tail:
     width = np.average((2 * np.pi * np.arange(1, len(power) + 1)) ** 2, weights=power) ** -0.5
     plausible = min(_SHORTEST_TAIL, _SHORTEST_SHARE * width) < best.x[0] < _LONGEST_SHARE * width
     alone = gain > _TAIL_GAIN and plausible and explains
-    return _Tail(float(best.x[0]), float(errors[0]), gain, alone)
+    error = np.hypot(errors[0], _TAIL_ERROR * best.x[0])
+    return _Tail(float(best.x[0]), float(error), gain, alone)
 
 
 class _Fit(NamedTuple):

@@ -89,7 +89,7 @@ def tie_bands(
         for band in tied:
             ties[band], own = list(parts).index(tied[0]) + 1, parts[band].template
             if laws and not own.scattering:
-                own = own.with_scattering(laws[0].time, laws[0].ref_freq, laws[0].index)
+                own = replace(own, scattering=replace(laws[0], varies=False))
                 parts[band] = replace(parts[band], template=own)
     templates = tuple(part.template for part in parts.values())
     return BandedTemplate(templates, tuple(ties[band] for band in parts)), list(parts.values())

@@ -16,6 +16,7 @@ from ..uncertainty import hessian_covariance
 from ._covariance import robust_at
 from ._maximise import free_block
 from ._prepare import Band
+from ._scattering_errors import scattering_covariance
 from ._shape_test import ShapeChange, lowest_harmonics, shape_change
 
 _MOST_COLOUR = 4  # times the number of channels; a poor template must not hide a bright pulse
@@ -72,6 +73,8 @@ def examine(bands: list[Band], likelihood: Likelihood, top: Evaluation, free: li
     block = free_block(free, len(top.params))
     hessian[block] = hessian_covariance(top.hessians[block])
     robust[block] = robust_at(likelihood, top, free, spectra, aligned, change.chance, hessian)
+    if likelihood.scatters(top.params):
+        robust += scattering_covariance(bands, likelihood, top, hessian, robust)
     if adaptive:
         spectra, aligned = _aligned(likelihood.plain, top.params)
     strength = _significance(likelihood.plain, plain, spectra, aligned)

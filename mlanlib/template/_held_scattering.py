@@ -20,6 +20,8 @@ class TemplateScattering:
     """The power of frequency that the time follows."""
     varies: bool = False
     """Whether the pulsar's scattering varies, so that each fit should measure its own."""
+    time_err: float = 0.0
+    """How well ``time`` is known, in seconds. Robust errors allow for it."""
 
     def __post_init__(self) -> None:
         time, index = as_number(self.time, "time", "s"), as_number(self.index, "index")
@@ -30,6 +32,7 @@ class TemplateScattering:
             )
         ref_freq = float(as_freqs(as_number(self.ref_freq, "ref_freq", "MHz"), "ref_freq")[0])
         set_fields(self, time=time, ref_freq=ref_freq, index=index, varies=bool(self.varies))
+        set_fields(self, time_err=abs(as_number(self.time_err, "time_err", "s")))
 
     def at(self, freqs: Array | float) -> Array:
         """Seconds at ``freqs`` MHz."""

@@ -1,6 +1,7 @@
 from dataclasses import replace
 
 import numpy as np
+import population
 import pytest
 from helpers import observation, pulls, simulated
 from pulsars import CENTRE, PERIOD, breathing, broad, event, observe, triple
@@ -39,11 +40,7 @@ def test_errors_are_honest_when_scattering_varies(tau):
     assert found.template.shapes is None
     fits = [measure(p, found.template, warn=False) for p in portraits]
     # Against the true pulse, with the same noise, so that few trials tell.
-    true = Template.from_function(
-        lambda phase, freq: scatter(
-            triple(phase, freq / CENTRE), tau * (freq[:, 0] / CENTRE) ** -4
-        )
-    ).with_scattering(tau * PERIOD, CENTRE, varies=True)
+    true = true_template(tau)
     best = campaign_pulls([measure(p, true, warn=False) for p in portraits], truths)
     assert np.all(best < 1.25) and np.all(campaign_pulls(fits, truths) < 1.15 * best)
     gaps = [m.scattering.time for m in fits] - taus * PERIOD
@@ -57,6 +54,49 @@ def test_a_short_time_is_not_taken_for_its_negative_twin():
         measure(p, true.with_scattering(0, CENTRE, varies=True), warn=False) for p in portraits
     ]
     assert [m.scattering.time for m in fits] == pytest.approx(taus * PERIOD, rel=0.5)
+
+
+def true_template(tau):
+    """`triple` with ``tau`` turns of scattering at `CENTRE`, which it says may vary."""
+
+    def pulse(phase, freq):
+        return scatter(triple(phase, freq / CENTRE), tau * (freq[:, 0] / CENTRE) ** -4)
+
+    return Template.from_function(pulse).with_scattering(tau * PERIOD, CENTRE, varies=True)
+
+
+def test_a_time_that_is_hardly_measured_keeps_wide_errors():
+    freqs = np.linspace(820, 980, 8)
+    taus, portraits, _ = campaign(0.003, 200, snr=150, nbin=128, freqs=freqs)
+    template = true_template(0.003)
+    options = {"errors": "robust", "min_significance": 0, "warn": False}
+    found = [measure(p, template, **options).scattering for p in portraits]
+    times, errors = np.transpose([(s.time, s.time_err) for s in found])
+    assert np.any(np.abs(times) < 0.1 * taus * PERIOD)  # where the sandwich alone collapses
+    misses = (times - taus * PERIOD) / errors
+    assert np.abs(misses).max() < 4 and 0.7 < misses.std() < 1.2
+
+
+@pytest.mark.parametrize("method", ["mlan", "adaptive"])
+def test_robust_errors_gain_what_an_error_in_the_templates_time_would_do(method):
+    portrait = observe(np.random.default_rng(0), tau=0.03, snr=3000)[0]
+    template, error = true_template(0.02), 0.0004 * PERIOD
+    known = template.scattering
+    options = {"method": method, "errors": "robust", "ref_freq": CENTRE, "warn": False}
+    sure, unsure, wrong = (
+        measure(portrait, replace(template, scattering=law), **options)
+        for law in (known, replace(known, time_err=error), replace(known, time=known.time + error))
+    )
+    assert (unsure.phase, unsure.dm) == (sure.phase, sure.dm)
+    added = np.sqrt((unsure.covariance - sure.covariance).diagonal()[:2])
+    assert added == pytest.approx(np.abs([wrong.phase - sure.phase, wrong.dm - sure.dm]), rel=0.1)
+
+
+def test_a_template_keeps_the_time_that_it_is_given_through_many_rounds():
+    data = population.DataSet(495, "scattering", real=False)
+    portraits, time = [data.observe()[0] for _ in range(6)], data.tau * population.PERIOD
+    found = align(portraits, scat_time=time, scat_ref_freq=data.centre, iterations=12)
+    assert np.mean(list(found.scat_times.values())) == pytest.approx(time, rel=0.1)
 
 
 def test_an_index_far_from_four_is_found():
@@ -107,6 +147,7 @@ def test_command_says_and_stores_it_and_an_export_says_what_it_loses(mlan, few):
     assert status == 0 and "scattering varies" in err
     template = mlanlib.read_template("T.npz")
     assert np.load("T.npz")["format_version"] == 3
+    assert f"+- {template.scattering.time_err * 1e6:.2g} us" in err
     assert template.position == pytest.approx((188.5, 56))
     times = [measure(p, template).scattering.time for p in few[1]]
     assert times == pytest.approx(few[0] * PERIOD, rel=0.1)

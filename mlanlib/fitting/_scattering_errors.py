@@ -1,0 +1,45 @@
+"""What a fit of scattering adds to the robust errors. The chapter on scattering explains it."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from .._arrays import Array
+from ..likelihood import Evaluation, Likelihood
+from ._prepare import Band, known_scattering
+
+_RULED_OUT = 25.0  # chi-square; the errors need not reach toward a time that fits so much worse
+
+
+def scattering_covariance(
+    bands: list[Band], likelihood: Likelihood, top: Evaluation, hessian: Array, robust: Array
+) -> Array:
+    """To be added to the covariance ``robust`` (p, p). ``hessian`` is the Hessian's."""
+    t, known = likelihood.parameters.index("scat_time"), known_scattering(bands)
+    valley = hessian[t] / hessian[t, t]  # how the best fit moves, per second of scattering
+    # Near a time of zero the gradient hardly feels the noise, and the sandwich collapses.
+    variance = hessian[t, t]
+    if known and known.time:
+        # A short time's likelihood is no parabola, so see how far it falls at the usual time.
+        gap = known.at(likelihood.scat_ref_freq) - top.params[t]
+        chi2 = 2 * (top.value - likelihood.value(top.params + gap * valley))
+        if chi2 < _RULED_OUT:
+            variance = max(variance, gap**2 / max(chi2, 1))
+    step = hessian @ _held_time_gradient(bands, likelihood, top.params)
+    return max(variance - robust[t, t], 0) * np.outer(valley, valley) + np.outer(step, step)
+
+
+def _held_time_gradient(bands: list[Band], likelihood: Likelihood, point: Array) -> Array:
+    """The gradient (p,) at ``point``, were each template's scattering longer by its error.
+
+    The fit measures a change from that time, and the shape of a change depends on it.
+    """
+    moved, taus = [], likelihood.split(likelihood.taus(point))
+    for band, spectra, tau in zip(bands, likelihood.bands, taus, strict=True):
+        if known := band.template.scattering:
+            freqs, period = band.portrait.freqs[band.used], band.portrait.period
+            error = replace(known, time=known.time_err).at(freqs) / period
+            longer = replace(spectra, held=known.at(freqs) / period + error).scattered(tau + error)
+            spectra = replace(longer, held=tau)
+        moved.append(spectra)
+    return replace(likelihood, bands=moved).gradient(point)
