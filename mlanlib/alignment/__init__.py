@@ -136,21 +136,21 @@ def align(
     if found:
         seconds = first.period * (given.ref_freq / first.centre_freq) ** found.scat_index
         time = found.time * seconds if scat_time is None else given.time
-        error = found.time_err * seconds
-        known = TemplateScattering(time, given.ref_freq, found.scat_index, True, error)
+        known = TemplateScattering(time, given.ref_freq, found.scat_index, varies=True)
         # Start afresh: with scintillation, each channel of the average holds another time.
         own = max(found.times.get(reference.position, found.time), 0) * seconds
         template = replace(start, scattering=replace(known, time=own))
-        common = known
         for _ in range(iterations if found.times else 0):
-            average = average_of(portraits, template, reference, common)
+            average = average_of(portraits, template, reference, known)
             model = average.model(ncomp)
             # If every fit found too long a time, the average holds that much less than it should.
-            holds = replace(common, time=max(common.time - _excess(average, found, seconds), 0))
-            known = holds if scat_time is None else common
+            holds = replace(known, time=max(known.time - _excess(average, found, seconds), 0))
+            known = holds if scat_time is None else known
             if average.agree(template, model):
                 break
             template = replace(model, scattering=holds)
+        error = found.time_err * seconds
+        known = replace(known, time_err=error)
     model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
     if shapes:

@@ -25,8 +25,11 @@ def scattering_covariance(
         chi2 = 2 * (top.value - likelihood.value(top.params + gap * valley))
         if chi2 < _RULED_OUT:
             variance = max(variance, gap**2 / max(chi2, 1))
-    step = hessian @ _held_time_gradient(bands, likelihood, top.params)
-    return max(variance - robust[t, t], 0) * np.outer(valley, valley) + np.outer(step, step)
+    added = max(variance - robust[t, t], 0) * np.outer(valley, valley)
+    if known and known.time_err:
+        step = hessian @ _held_time_gradient(bands, likelihood, top.params)
+        added += np.outer(step, step)
+    return added
 
 
 def _held_time_gradient(bands: list[Band], likelihood: Likelihood, point: Array) -> Array:

@@ -44,7 +44,7 @@ def test_errors_are_honest_when_scattering_varies(tau):
     best = campaign_pulls([measure(p, true, warn=False) for p in portraits], truths)
     assert np.all(best < 1.25) and np.all(campaign_pulls(fits, truths) < 1.15 * best)
     gaps = [m.scattering.time for m in fits] - taus * PERIOD
-    assert abs(np.median(gaps)) < 4 * found.scat_time_err < 0.5 * tau * PERIOD
+    assert abs(np.median(gaps)) < 1.3 * found.scat_time_err < 0.16 * tau * PERIOD
 
 
 def test_a_short_time_is_not_taken_for_its_negative_twin():
