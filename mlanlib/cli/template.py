@@ -179,7 +179,7 @@ def _align(portraits: _Portraits, args: argparse.Namespace) -> Alignment:
 
 def _say_findings(alignment: Alignment) -> None:
     if known := alignment.template.scattering:
-        error = f" +- {alignment.scat_time_err * 1e6:.2g}" if alignment.scat_time_err else ""
+        error = f" +- {known.time_err * 1e6:.4g}" if known.time_err else ""
         holds = (
             f"the template holds {known.time * 1e6:.4g}{error} us at {known.ref_freq:.6g} MHz, "
             f"index {known.index:.3g}"

@@ -147,7 +147,7 @@ def test_command_says_and_stores_it_and_an_export_says_what_it_loses(mlan, few):
     assert status == 0 and "scattering varies" in err
     template = mlanlib.read_template("T.npz")
     assert np.load("T.npz")["format_version"] == 3
-    assert f"+- {template.scattering.time_err * 1e6:.2g} us" in err
+    assert f"+- {template.scattering.time_err * 1e6:.4g} us" in err
     assert template.position == pytest.approx((188.5, 56))
     times = [measure(p, template).scattering.time for p in few[1]]
     assert times == pytest.approx(few[0] * PERIOD, rel=0.1)
