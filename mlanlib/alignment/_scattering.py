@@ -18,7 +18,7 @@ from ._sample import Sample
 
 # The thresholds were chosen by trial, to find scattering in about 1% of pulsars that have none.
 _SPREAD = 0.2  # the rms by which a scattering time is expected to vary, as a share of itself
-_LEAST_ERROR = 0.05  # of a time found from changes: the formal error omits the template's own
+_LEAST_ERROR = 0.05  # of a time found from changes, whose formal error is often too small
 _TAIL_ERROR = 0.2  # of one found from a tail, part of which may be the pulse's own evolution
 _LOG_ODDS = 4.0  # by which the observations must favour that variation, or rule it out
 _TAIL_GAIN = 14.0  # chi-square by which a tail must improve the model of the average
