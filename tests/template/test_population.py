@@ -38,7 +38,12 @@ def test_a_template_that_loud_channels_cross_is_still_built(fetch):
 
 
 def test_red_noise_is_not_lined_up_as_a_sweep():
-    assert population.score(138, "red", real=False).scatter < 1.2
+    data = population.DataSet(138, "red", real=False)  # its pulse does not evolve
+    built = build_template([data.observe()[0] for _ in range(data.epochs)])
+    assert len(built.eigenprofiles) == 0
+    # One doubted TOA has two peaks, and SciPy's version decides between them.
+    score = population.score(138, "red", real=False)
+    assert score.doubted < 0.5 and score.undoubted_pull < 1.1 * score.true_pull
 
 
 def test_a_bend_that_scintillation_hides_is_removed_in_a_few_rounds():
