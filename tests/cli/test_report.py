@@ -1,6 +1,7 @@
 """The page of ``mlan toas --report``, read as text and used in a browser."""
 
 import re
+from dataclasses import replace
 
 import browser
 import helpers
@@ -113,6 +114,13 @@ def test_a_huge_run_gives_a_small_page_and_few_refits(tmp_path):
     listed = int(re.search(r"it lists ([\d,]+) TOAs", text)[1].replace(",", ""))
     assert len(text) < 7e6 and text.count('<tr class="doubted">') == listed > 2000
     assert len(asked) == 12
+
+
+@pytest.mark.parametrize(("snr", "cut", "written"), [(7.9996, 8, 0), (8.0004, 8.0002, 1)])
+def test_the_cut_is_on_the_snr_and_not_its_rounded_flag(tmp_path, snr, cut, written):
+    outcomes = outcomes_of([replace(toa(0, snr=f"{snr:.3f}"), snr=snr)])
+    write_report(tmp_path / "r.html", outcomes, lambda *_, **__: [], words=["toas"], snr_cut=cut)
+    assert f"mlan toas: {written} TOA" in (tmp_path / "r.html").read_text(encoding="utf-8")
 
 
 def test_a_run_without_a_toa_still_gives_its_reasons(tmp_path):

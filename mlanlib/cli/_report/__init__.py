@@ -57,7 +57,7 @@ def write_report(
     that are drawn a second time. The cost does not grow with the number of archives.
     """
     every = rows_of(outcomes)
-    rows = [row for row in every if not row.values["snr"] < snr_cut]
+    rows = [row for row in every if not row.toa.snr < snr_cut]
     matplotlib.use("Agg")
     with plt.rc_context(plot.STYLE):
         series = [(name, _image(figure)) for name, figure in draw_series(rows)]
