@@ -6,7 +6,6 @@
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -121,17 +120,16 @@ def align(
         given = replace(given, ref_freq=first.centre_freq)
 
     # While scattering varies unmodelled the passes may never settle, so it is sought early.
-    start = first_template(reference)
-    passes = islice(_passes(portraits, start, reference, ncomp), iterations)
-    *_, (average, model) = islice(passes, _EARLY)
+    start, early = first_template(reference), min(iterations, _EARLY)
+    average, model, settled = _refine(portraits, start, reference, ncomp, early)
 
-    known, error, found = None if scat_time is None else given, 0.0, None
+    known, found = None if scat_time is None else given, None
     if scattering:
         held = float(known.at(first.centre_freq)) / first.period if known else None
         law = None if scat_index is None else given.index
         found = find_scattering(average.sample, first.centre_freq, held, law)
-    if not (found and found.times):
-        *_, (average, model) = (average, model), *passes
+    if iterations > early and not settled and not (found and found.times):
+        average, model, _ = _refine(portraits, model, reference, ncomp, iterations - early)
     _warn_of(average, first, ncomp)
     if found:
         seconds = first.period * (given.ref_freq / first.centre_freq) ** found.scat_index
@@ -149,8 +147,7 @@ def align(
             if average.agree(template, model):
                 break
             template = replace(model, scattering=holds)
-        error = found.time_err * seconds
-        known = replace(known, time_err=error)
+        known = replace(known, time_err=found.time_err * seconds)
     model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
     if shapes:
@@ -159,20 +156,25 @@ def align(
         learnt = (learn_shapes(sample, first.nbin) for sample in samples)
         model = replace(model, shapes=max(filter(None, learnt), key=len, default=None))
     profiles = average.profiles, average.freqs, average.noise
+    error = known.time_err if known else 0.0
     return Alignment(model, *profiles, reference.position, average.skipped, average.times, error)
 
 
-def _passes(
-    portraits: Iterable[Portrait], template: Template, reference: Reference, ncomp: int | None
-) -> Iterator[tuple[Average, SplineTemplate]]:
-    """Each average and its model, which the next is fitted with, until that stops changing."""
-    while True:
+def _refine(
+    portraits: Iterable[Portrait],
+    template: Template,
+    reference: Reference,
+    ncomp: int | None,
+    passes: int,
+) -> tuple[Average, SplineTemplate, bool]:
+    """The average and its model after at most ``passes``, and whether the model has settled."""
+    for _ in range(passes):
         average = average_of(portraits, template, reference)
         model = average.model(ncomp)
-        yield average, model
         if average.agree(template, model):
-            return
+            return average, model, True
         template = model
+    return average, model, False
 
 
 def _warn_of(average: Average, brightest: Portrait, ncomp: int | None) -> None:

@@ -63,8 +63,9 @@ def fit_spline_template(
 
     # A wrong DM is no evolution, and would take many components to describe.
     centre = np.average(freqs**-2, weights=snrs**2)
-    sweep = _sweep(data, freqs**-2 - centre, snrs, colour) if ncomp is None else 0.0
-    data = rotate(data, -sweep * (freqs**-2 - centre))
+    levers = freqs**-2 - centre
+    sweep = _sweep(data, levers, snrs, colour) if ncomp is None else 0.0
+    data = rotate(data, -sweep * levers)
     snrs = _snrs(data, freqs, colour) if sweep else snrs
     average = snrs @ data / np.linalg.norm(snrs @ data)
     mean = _mean_profile(data, snrs)
