@@ -14,7 +14,7 @@ import pywt
 from scipy import fft
 
 from .._arrays import Array
-from ..dispersion import resample
+from ..dispersion import filtered, resample
 
 _LOW_BAR = 1.5  # times the noise power, under a feature of the coarser scale; chosen by trial
 _HIGH_BAR = 2.5  # times ln n elsewhere, for n places: noise then adds little slope at any scale
@@ -62,7 +62,7 @@ def smooth(profile: Array, noise: Array | float) -> Array:
     spectrum = fft.rfft(resample(np.asarray(profile), size))
     parts = np.moveaxis(fft.irfft(spectrum[..., None, :] * scales.split), -2, 0)
     blur = scales.blur.reshape(len(parts), *[1] * (parts.ndim - 2), -1)
-    powers = np.maximum(fft.irfft(fft.rfft(parts**2) * blur), 1e-300)
+    powers = np.maximum(filtered(parts**2, blur), 1e-300)
     stated = np.asarray(noise)[..., None] ** 2 * size / nbin
     levels = _noise_powers(powers, scales.places, stated)
 

@@ -16,7 +16,7 @@ from scipy import fft
 
 from .._arrays import Array, as_floats, as_freqs
 from .._files import PathLike
-from ..dispersion import DM_CONSTANT, channel_phases, rotate, wrap
+from ..dispersion import DM_CONSTANT, channel_phases, filtered, rotate, wrap
 from ..errors import MlanError
 from ..io.psrfits_writer import write_archive
 from ..io.sites import site_name
@@ -212,7 +212,7 @@ def _observe(
         curves = np.polynomial.legendre.legvander(x, 2) * np.sqrt(np.array([1, 3, 5]) / 3)
         white = flaws.misfit * misfit_rng.standard_normal(pulses.shape)
         white += flaws.smooth_misfit * curves @ smooth_rng.standard_normal((3, nbin))
-        pulses = pulses + fft.irfft(fft.rfft(pulses) * fft.rfft(white, norm="ortho"), nbin)
+        pulses = pulses + filtered(pulses, fft.rfft(white, norm="ortho"))
     if flaws.scintillation:
         gains = scintillation(freqs, strength=flaws.scintillation, size=128, seed=screen_rng)
         pulses = pulses * gains[0][:, None]
