@@ -15,26 +15,15 @@ class Kind(NamedTuple):
     """What to try. Each message of this kind ends with it, less any step already taken."""
 
 
-# Remedies made of several steps. A message leaves out those that the user has taken already.
+# Steps of remedies, which a message leaves out if the user has taken them already.
 _STEPS = {
-    "faint": {
-        "smooth": "use a smooth template",
-        "fscrunch": "average channels with --fscrunch (average_channels)",
-        "always": "average more data",
-    },
-    "shape": {
-        "robust": "only --errors robust counts it",
-        "scattering": "try --fit_scat",
-        "built": "try a template built from many epochs",
-        "always": "look at the fit with --plot",
-    },
-    "ambiguous": {"always": "check the DM, or average more data", "dm_range": "narrow --dm-range"},
+    "smooth": "use a smooth template",
+    "fscrunch": "average channels with --fscrunch (average_channels)",
+    "robust": "only --errors robust counts it",
+    "scattering": "try --fit_scat",
+    "built": "try a template built from many epochs",
+    "dm_range": "narrow --dm-range",
 }
-
-
-def _remedy(kind: str, taken: Collection[str] = ()) -> str:
-    return "; ".join(step for name, step in _STEPS[kind].items() if name not in taken)
-
 
 KINDS = {
     "interference": Kind(
@@ -80,15 +69,15 @@ KINDS = {
     ),
     "ambiguous": Kind(
         "The likelihood has a second maximum of nearly the same height.",
-        _remedy("ambiguous"),
+        "check the DM, or average more data; {dm_range}".format(**_STEPS),
     ),
     "faint": Kind(
         "Noise, and not the pulse, shapes the peak of the likelihood.",
-        _remedy("faint"),
+        "{smooth}; {fscrunch}; average more data".format(**_STEPS),
     ),
     "shape": Kind(
         "The pulse's shape differs from the template's across the band, which biases the TOA.",
-        _remedy("shape"),
+        "{robust}; {scattering}; {built}; look at the fit with --plot".format(**_STEPS),
     ),
     "noiseless": Kind(
         "The data equal the template, so the errors mean nothing.",
@@ -132,21 +121,21 @@ class Doubt(str):
     kind: str
     finding: str
     remedy: str
-    taken: Collection[str]
     gross: bool
     """Whether a drift costs a tenth or more of the timing information."""
 
     def __new__(
         cls, kind: str, finding: str, taken: Collection[str] = (), gross: bool = False
     ) -> "Doubt":
-        remedy = _remedy(kind, taken) if kind in _STEPS else KINDS[kind].remedy
+        done = {_STEPS[name] for name in taken}
+        remedy = "; ".join(step for step in KINDS[kind].remedy.split("; ") if step not in done)
         doubt = super().__new__(cls, f"{finding}; {remedy}")
-        doubt.kind, doubt.finding, doubt.remedy, doubt.taken = kind, finding, remedy, taken
-        doubt.gross = gross
+        doubt.kind, doubt.finding, doubt.remedy, doubt.gross = kind, finding, remedy, gross
         return doubt
 
-    def __getnewargs__(self) -> tuple[object, ...]:  # type: ignore[override]
-        return self.kind, self.finding, self.taken
+    def __reduce__(self) -> tuple[object, ...]:
+        # A copy takes the finished message and its attributes, and is not composed again.
+        return str.__new__, (Doubt, str(self)), vars(self)
 
 
 def kinds_of(warnings: Iterable[str]) -> tuple[str, ...]:
