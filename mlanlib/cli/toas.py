@@ -5,7 +5,7 @@ import hashlib
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
-from contextlib import ExitStack
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -30,7 +30,7 @@ from ._common import (
     positive,
     say,
 )
-from ._summary import Summary
+from ._summary import summarise
 
 _RESULTS = ("snr", "gof", "err_ratio", "nch", "nchx", "subint")
 
@@ -105,21 +105,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     paths, named = archive_paths(args)
     _check_outputs(args, named + args.template)
-    options = _options(args)
-    measure = partial(measure_archives, template=_templates(args), **options)
+    measure = partial(measure_archives, **_options(args), template=_templates(args))
     outcomes = _measure_all(measure, paths, args)
-    summary = Summary(outcomes, args)
-    if summary.toas and args.outfile:
-        if args.append and (twice := repeated(args.outfile, summary.toas)):
+    toas = [toa for outcome in outcomes for toa in outcome.toas if toa.snr >= args.snr_cut]
+    if toas and args.outfile:
+        if args.append and (twice := repeated(args.outfile, toas)):
             say(f"warning: {args.outfile} held {count(twice, 'TOA')} of the same data already")
-        write_tim(args.outfile, summary.toas, overwrite=args.overwrite, append=args.append)
-    elif summary.toas:
-        print("FORMAT 1", *summary.toas, sep="\n")
-        warn_of_limits(map(str, summary.toas))
-    summary.problems()
-    if not args.quiet:
-        verb = "appended" if args.append else "written"
-        summary.totals(f"{verb} to {args.outfile or 'standard output'}")
+        write_tim(args.outfile, toas, overwrite=args.overwrite, append=args.append)
+    elif toas:
+        print("FORMAT 1", *toas, sep="\n")
+        warn_of_limits(map(str, toas))
+    summarise(outcomes, toas, args)
     if args.report:
         from ._report import write_report  # it loads matplotlib
 
@@ -127,7 +123,7 @@ def run(args: argparse.Namespace) -> int:
         write_report(args.report, outcomes, measure, **how)
         if not args.quiet:
             say(f"the report is {args.report}")
-    return 1 if summary.failures or not summary.toas else 0
+    return 1 if not toas or any(outcome.failures for outcome in outcomes) else 0
 
 
 def _check_outputs(args: argparse.Namespace, inputs: list[str]) -> None:
@@ -183,15 +179,13 @@ def _measure_all(
     measure: Callable[..., Iterator[Outcome]], paths: list[str], args: argparse.Namespace
 ) -> list[Outcome]:
     """Run `measure_archives` with its options bound, on ``--jobs`` processes, showing progress."""
-    outcomes, pool, assess = [], None, not (args.quiet or args.smooth)
+    outcomes, assess = [], not (args.quiet or args.smooth)
     on_fit = partial(_plot, make_folder(args.plot), args.overwrite) if args.plot else None
-    with ExitStack() as stack:
-        if args.jobs > 1:
-            pool = ProcessPoolExecutor(args.jobs, initializer=threadpool_limits, initargs=(1,))
-            stack.callback(pool.shutdown, cancel_futures=True)
-        bar = tqdm(total=len(paths), unit="archive", disable=args.quiet or None, leave=False)
-        stack.enter_context(bar)
+    workers = partial(ProcessPoolExecutor, initializer=threadpool_limits, initargs=(1,))
+    bar = tqdm(total=len(paths), unit="archive", disable=args.quiet or None, leave=False)
+    with bar, workers(args.jobs) if args.jobs > 1 else nullcontext() as pool:
         try:
+            # Leaving this loop cancels the tasks that wait, so an interrupt is prompt.
             for outcome in measure(paths, on_fit=on_fit, executor=pool, assess_templates=assess):
                 outcomes.append(outcome)
                 bar.update(len(outcome.paths))
