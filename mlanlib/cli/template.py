@@ -33,6 +33,7 @@ _HIDDEN_SCATTERING = (
     "so few archives can hide scattering that varies; if you know that the pulsar is "
     "scattered, give mlan toas --template-scattering"
 )
+_PASSED = ("ncomp", "iterations", "scat_ref_freq", "scat_index")  # to `align`, unchanged
 _UNUSABLE = "no template was built: none of the archives could be used"
 
 
@@ -160,18 +161,11 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _align(portraits: _Portraits, args: argparse.Namespace) -> Alignment:
+    options = {name: getattr(args, name) for name in _PASSED}
+    options["scat_time"] = args.scat_time and args.scat_time * 1e-6
+    options |= {"scattering": not args.no_scattering, "shapes": not args.no_shapes}
     with ExitStack() as stack:
-        alignment = align(
-            portraits,
-            ncomp=args.ncomp,
-            iterations=args.iterations,
-            scattering=not args.no_scattering,
-            scat_time=args.scat_time and args.scat_time * 1e-6,
-            scat_ref_freq=args.scat_ref_freq,
-            scat_index=args.scat_index,
-            shapes=not args.no_shapes,
-            subints=_Subints(portraits, stack),
-        )
+        alignment = align(portraits, subints=_Subints(portraits, stack), **options)
     paths, skipped = portraits.paths, sorted(alignment.skipped.items())
     say_grouped("warning", [f"{paths[i]}: was left out: {why}" for i, why in skipped], paths)
     return alignment
