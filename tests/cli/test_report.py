@@ -92,6 +92,12 @@ def test_the_fits_chosen_are_the_troubled_ones():
     assert "typical" in list(chosen.values())[-1][0]
 
 
+def test_a_users_flag_named_dm_is_not_taken_for_a_fitted_dm():
+    held = [replace(toa(day), dm=None, dm_err=None, flags={"dm": "10"}) for day in range(5)]
+    rows = rows_of(outcomes_of(held))
+    assert worth_a_look(rows) and not any("dm" in row.values for row in rows)
+
+
 def test_scattering_and_shapes_are_drawn_against_time():
     toas = [toa(0, scat_time=5, scat_time_err=1, shape1=-2), toa(9, scat_time_ul=3, shape1=4)]
     axes = {name: figure.axes[0] for name, figure in draw_series(rows_of(outcomes_of(toas)))}

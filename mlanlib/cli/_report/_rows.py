@@ -1,8 +1,8 @@
 """Each TOA's numbers as the tim file gives them, and which fits most deserve a look."""
 
-import math
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
+from math import isnan, nan
 from typing import NamedTuple
 
 import numpy as np
@@ -43,6 +43,8 @@ COLUMNS = {
     "scat_time_err": Column("Scattering error (µs)", ".3g"),
     "scat_time_ul": Column("Scattering limit (µs)", ".3g"),
     "scat_ref_freq": Column("Scattering at (MHz)", ".1f"),
+    # A band learns at most 8 shapes, and a template's bands number theirs on.
+    **{f"shape{n}": Column(f"Shape {n}", ".3g", drawn=True) for n in range(1, 200)},
 }
 
 
@@ -66,17 +68,11 @@ def rows_of(outcomes: Iterable[Outcome]) -> list[ToaRow]:
 
 
 def _values(toa: TOA) -> dict[str, float]:
-    values = {"snr": math.nan, "gof": math.nan}
-    for flag in (flag for flag in toa.flags if flag in COLUMNS or _is_shape(flag)):
-        if not math.isnan(value := float_or_nan(toa.flags[flag])):  # a user's may hold text
-            values[flag] = value
-    if toa.dm is not None and toa.dm_err is not None:
-        values |= {"dm": toa.dm, "dm_err": toa.dm_err}
-    return values | {"mjd": toa.epoch.mjd, "freq": toa.freq, "error": toa.error * 1e6}
-
-
-def _is_shape(flag: str) -> bool:
-    return flag.startswith("shape") and flag[5:].isdigit()
+    """The numbers that it has for `COLUMNS`. A user's flag of such a name may hold text."""
+    own = {"mjd": toa.epoch.mjd, "freq": toa.freq, "error": toa.error * 1e6}
+    cells = {**toa.flags, **own, "dm": toa.dm, "dm_err": toa.dm_err}
+    numbers = {name: float_or_nan(cell) for name, cell in cells.items() if name in COLUMNS}
+    return {"snr": nan, "gof": nan} | {k: x for k, x in numbers.items() if not isnan(x)}
 
 
 def columns(rows: Sequence[ToaRow]) -> dict[str, Column]:
@@ -84,16 +80,14 @@ def columns(rows: Sequence[ToaRow]) -> dict[str, Column]:
     present = {name for row in rows for name in row.values}
     if not any(row.values.get("subint") for row in rows):
         present.discard("subint")
-    shapes = sorted(filter(_is_shape, present), key=lambda flag: int(flag[5:]))
-    known = {name: column for name, column in COLUMNS.items() if name in present}
-    return known | {name: Column(f"Shape {name[5:]}", ".3g", drawn=True) for name in shapes}
+    return {name: column for name, column in COLUMNS.items() if name in present}
 
 
-def by_system(rows: Iterable[ToaRow]) -> dict[str, list[ToaRow]]:
-    """Each system's rows, in order of time."""
+def grouped(rows: Iterable[ToaRow], by: str = "system") -> dict[str, list[ToaRow]]:
+    """The rows of each system, or of each template, in order of time."""
     found = defaultdict(list)
     for row in sorted(rows, key=lambda row: row.values["mjd"]):
-        found[row.system].append(row)
+        found[getattr(row, by)].append(row)
     return found
 
 
@@ -128,7 +122,7 @@ def _suspects(rows: Sequence[ToaRow]) -> Iterator[tuple[ToaRow, str]]:
 
 def _strays(rows: Sequence[ToaRow]) -> Iterator[tuple[float, ToaRow]]:
     """Rows whose DM is far from the running median of their system, and how far."""
-    for members in by_system(row for row in rows if "dm" in row.values).values():
+    for members in grouped(row for row in rows if "dm" in row.values).values():
         if len(members) > _NEIGHBOURS:
             dms, errors = np.array([[r.values["dm"], r.values["dm_err"]] for r in members]).T
             middle, usual = median_filter([dms, errors], (1, 2 * _NEIGHBOURS + 1), mode="mirror")

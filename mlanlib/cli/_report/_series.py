@@ -1,6 +1,5 @@
 """The report's figures against time."""
 
-from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import cycle
 from typing import Any
@@ -10,7 +9,7 @@ from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
 from matplotlib.ticker import LogLocator, NullFormatter
 
-from ._rows import COLUMNS, ToaRow, by_system, columns
+from ._rows import COLUMNS, ToaRow, columns, grouped
 
 _COLOURS = "#0072B2", "#E69F00", "#009E73", "#CC79A7", "#000000", "#56B4E9"
 _DOUBT = "#C4161C"
@@ -18,19 +17,17 @@ _DOUBT = "#C4161C"
 
 def legend(rows: Sequence[ToaRow]) -> dict[str, str]:
     """Each system's colour."""
-    return dict(zip(by_system(rows), cycle(_COLOURS)))
+    return dict(zip(grouped(rows), cycle(_COLOURS)))
 
 
 def draw_series(rows: Sequence[ToaRow]) -> Iterator[tuple[str, Figure]]:
     """Each quantity's name and figure. Systems differ in colour, and doubted TOAs are ringed."""
-    systems, present = by_system(rows), columns(rows)
+    systems, present = grouped(rows), columns(rows)
     if "scat_time_ul" in present:
         present["scat_time"] = COLUMNS["scat_time"]
-    dms = defaultdict(list)  # each template has its own zero of DM, and may be of another pulsar
-    for row in rows:
-        if "dm" in row.values:
-            dms[row.template].append(row.values["dm"])
-    zeros = {template: np.median(values) for template, values in dms.items()}
+    # Each template has its own zero of DM, and may be of another pulsar.
+    with_dm = grouped((row for row in rows if "dm" in row.values), by="template")
+    zeros = {name: np.median([row.values["dm"] for row in own]) for name, own in with_dm.items()}
     mjds = [row.values["mjd"] for row in rows] or [0]
     # Within one observation, MJDs would need too many digits.
     start, unit = (min(mjds), 1440) if np.ptp(mjds) < 2 else (0, 1)
