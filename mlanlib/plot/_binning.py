@@ -25,7 +25,8 @@ class Subbands:
 
     - ``edges`` (nsub + 1,) and ``freqs`` are in MHz, and each subband averages ``channels``;
     - ``data`` and ``model`` are profiles, and the model is ``amplitudes`` times ``shapes``;
-    - ``noise`` is the rms of one bin.
+    - ``noise`` is the rms of one bin;
+    - ``factor`` bins, or ``step`` turns, can be joined while the pulse stays resolved.
     """
 
     def __init__(self, band: BandFit) -> None:
@@ -52,6 +53,11 @@ class Subbands:
         between = (ordered[size - 1 : -1 : size] + ordered[size::size]) / 2
         self.edges = np.array([ordered[0] - half, *between, ordered[-1] + half])
 
+        held = np.cumsum(np.abs(fft.rfft(np.nansum(self.shapes, axis=0))) ** 2)
+        highest = int(np.searchsorted(held, 0.99 * held[-1]))
+        self.factor = max(nbin // max(6 * highest, 64), 1)
+        self.step = self.factor / nbin
+
     def summed(self) -> tuple[Array, Array]:
         """The data and the model, weighted as the fit weights them, in units of their noise."""
         live = np.isfinite(self.noise)
@@ -70,14 +76,7 @@ class Subbands:
                 found[:, i] = m.phase, m.phase_err
         return found
 
-    def bins_to_join(self) -> int:
-        """How many bins can be averaged while the pulse stays resolved."""
-        power = np.cumsum(np.abs(fft.rfft(np.nansum(self.shapes, axis=0))) ** 2)
-        highest = int(np.searchsorted(power, 0.99 * power[-1]))
-        return max(self.data.shape[1] // max(6 * highest, 64), 1)
-
-
-def join_bins(profiles: Array, factor: int) -> Array:
-    """Sum every ``factor`` bins of ``profiles`` (..., nbin), keeping the rms of white noise."""
-    kept = profiles[..., : profiles.shape[-1] // factor * factor]
-    return kept.reshape(*kept.shape[:-1], -1, factor).sum(axis=-1) / np.sqrt(factor)
+    def joined(self, profiles: Array) -> Array:
+        """Sum every ``factor`` bins of ``profiles`` (..., nbin), keeping white noise's rms."""
+        kept = profiles[..., : profiles.shape[-1] // self.factor * self.factor]
+        return kept.reshape(*kept.shape[:-1], -1, self.factor).sum(axis=-1) / np.sqrt(self.factor)

@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from .._arrays import Array
 from ..doubts import Doubt
 from ..measurement import BandFit, Measurement
-from ._binning import Subbands, join_bins
+from ._binning import Subbands
 from ._style import COLOURS, FREQ
 
 _PHASE = "Phase from the peak (turns)"
@@ -73,9 +73,9 @@ def _wrapped(lines: Sequence[str]) -> list[str]:
 
 
 def _images(axes: Any, subbands: Subbands) -> None:
-    factor, noise = subbands.bins_to_join(), subbands.noise[:, None]
-    data, model = (join_bins(x / noise, factor) for x in (subbands.data, subbands.model))
-    phases = np.arange(data.shape[1] + 1) * factor / subbands.data.shape[1] - 0.5
+    noise = subbands.noise[:, None]
+    data, model = (subbands.joined(x / noise) for x in (subbands.data, subbands.model))
+    phases = np.arange(data.shape[1] + 1) * subbands.step - 0.5
     low, high = np.nanpercentile(data, [0.5, 99.8])
     most = max(4, np.nanpercentile(np.abs(data - model), 99.8))
 
@@ -92,10 +92,9 @@ def _images(axes: Any, subbands: Subbands) -> None:
 
 
 def _profile(axes: Any, subbands: Subbands, colour: str) -> None:
-    factor, nbin = subbands.bins_to_join(), subbands.data.shape[1]
-    data, model = (join_bins(x, factor) for x in subbands.summed())
+    data, model = map(subbands.joined, subbands.summed())
     data, model = np.array([data, model]) - np.percentile(model, 20)  # the off-pulse level
-    phases = (np.arange(len(data)) + 0.5) * factor / nbin - 0.5
+    phases = (np.arange(len(data)) + 0.5) * subbands.step - 0.5
     axes[0].plot(phases, data, ".", color="black", ms=3, label="data")
     axes[0].plot(phases, model, color=colour, label="model")
     axes[0].set(title="Summed over the band", ylabel="Intensity / σ")
