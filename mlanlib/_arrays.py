@@ -20,8 +20,7 @@ def frozen(array: Array) -> Array:
 
 def set_fields(instance: object, **checked: Any) -> None:
     """Store checked values in a frozen dataclass."""
-    for name, value in checked.items():
-        object.__setattr__(instance, name, value)
+    vars(instance).update(checked)
 
 
 def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
@@ -41,8 +40,6 @@ def as_floats(value: Any, name: str, unit: str | None = None) -> Array:
 
 def as_number(value: Any, name: str, unit: str | None = None, positive: bool = False) -> float:
     """One finite number."""
-    if type(value) is float and (0 if positive else -np.inf) < value < np.inf:
-        return value  # the usual case, which a fit meets several times
     number = as_floats(value, name, unit)
     if number.ndim or not np.isfinite(number) or (positive and number <= 0):
         kind = "positive" if positive else "finite"

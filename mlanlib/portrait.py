@@ -36,18 +36,15 @@ class Portrait:
 
     def __post_init__(self) -> None:
         freqs = as_freqs(self.freqs)
-        checked = {
-            "freqs": freqs,
-            "data": as_profiles(self.data, len(freqs), "data"),
-            "period": as_number(self.period, "period", "s", positive=True),
-            "dm": as_number(self.dm, "dm", "pc / cm3"),
-        }
+        data = as_profiles(self.data, len(freqs), "data")
+        period = as_number(self.period, "period", "s", positive=True)
+        dm = as_number(self.dm, "dm", "pc / cm3")
+        set_fields(self, freqs=freqs, data=data, period=period, dm=dm)
         for name in ("weights", "shifts"):
             values = as_floats(getattr(self, name), name)
             if values.shape not in ((), freqs.shape) or not np.isfinite(values).all():
                 raise MlanError(f"{name} must hold one finite number for each channel")
-            checked[name] = frozen(np.full(len(freqs), values))
-        set_fields(self, **checked)
+            set_fields(self, **{name: frozen(np.full(len(freqs), values))})
 
     def __repr__(self) -> str:
         band = f"{self.freqs.min():.1f}-{self.freqs.max():.1f} MHz"
@@ -97,12 +94,11 @@ class Portrait:
             raise MlanError(f"factor must be a positive whole number, not {factor}")
         data, order = self.dedispersed(), np.argsort(self.freqs)
         variance = top_harmonic_variance(harmonics(data), 0.5)
-        weights = np.divide(1, variance, np.zeros(self.nchan), where=variance > 0)
+        # Dead channels weigh next to nothing, so that a group of them alone has a frequency too.
+        weights = np.divide(1, variance, np.full(self.nchan, 1e-200), where=variance > 0)
         groups = np.split(order, range(factor, self.nchan, factor))
-        shares = [weights[g] if weights[g].any() else None for g in groups]
-        pairs = list(zip(groups, shares, strict=True))
-        merged = np.array([np.average(data[g], axis=0, weights=w) for g, w in pairs])
-        freqs = np.array([np.average(self.freqs[g] ** -2, weights=w) for g, w in pairs]) ** -0.5
+        merged = np.array([np.average(data[g], 0, weights[g]) for g in groups])
+        freqs = np.array([np.average(self.freqs[g] ** -2, 0, weights[g]) for g in groups]) ** -0.5
         shifts = channel_phases(0, self.dm, freqs, self.period, self.centre_freq)
         slopes = self.slopes
         spread = float(np.mean([slopes[g].var() for g in groups]) ** 0.5)

@@ -34,18 +34,16 @@ def sample_posterior(
     bounds = np.asarray(bounds, float)
     if bounds.shape not in ((2, 2), (3, 2), (4, 2)) or not np.all(np.diff(bounds) > 0):
         raise MlanError("bounds must be a (low, high) pair for phase, and one for DM")
-    low, width = bounds[:, 0], bounds[:, 1] - bounds[:, 0]
+
+    def prior(cube: Array) -> Array:
+        return bounds[:, 0] + cube * (bounds[:, 1] - bounds[:, 0])
+
     # nestle's clustering draws from NumPy's global generator: seed it, then put it back.
     saved = np.random.get_state()  # noqa: NPY002
     np.random.seed(seed)  # noqa: NPY002
     try:
         result = nestle.sample(
-            likelihood.value,
-            lambda cube: low + cube * width,
-            len(low),
-            npoints=live_points,
-            method="multi",
-            dlogz=0.1,
+            likelihood.value, prior, len(bounds), npoints=live_points, method="multi", dlogz=0.1
         )
     finally:
         np.random.set_state(saved)  # noqa: NPY002

@@ -35,8 +35,9 @@ class SplineTemplate(Template):
 
     def __post_init__(self) -> None:
         names = ("mean_profile", "eigenprofiles", "knots", "coefficients")
-        mean, eigen, knots, coefficients = (as_floats(getattr(self, n), n) for n in names)
-        if not all(np.isfinite(a).all() for a in (mean, eigen, knots, coefficients)):
+        arrays = {name: as_floats(getattr(self, name), name) for name in names}
+        mean, eigen, knots, coefficients = arrays.values()
+        if not all(np.isfinite(array).all() for array in arrays.values()):
             raise MlanError("the spline template holds numbers that are not finite")
         if mean.ndim != 1 or eigen.shape[1:] != mean.shape or knots.ndim != 1:
             raise MlanError("the eigenprofiles and the mean profile differ in length")
@@ -50,9 +51,7 @@ class SplineTemplate(Template):
             and knots[self.degree] < knots[size]
         ):
             raise MlanError("the spline's knots, coefficients and degree do not fit together")
-        set_fields(
-            self, mean_profile=mean, eigenprofiles=eigen, knots=knots, coefficients=coefficients
-        )
+        set_fields(self, **arrays)
 
     @property
     def span(self) -> tuple[float, float]:
