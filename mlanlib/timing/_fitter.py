@@ -8,12 +8,12 @@ noise makes small, which shrinks the errors.
 import copy
 from dataclasses import dataclass, replace
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pint.residuals import WidebandTOAResiduals
 
-from .._arrays import Array
+from .._arrays import Array, frozen
 from ._linear import LinearModel, Solution, independent
 from ._shape_bias import shape_columns
 
@@ -41,26 +41,20 @@ def measured_errors(toas: Any) -> Array:
     return np.array(np.r_[toas.get_errors().to_value("s"), toas.get_dm_errors().value], float)
 
 
-class Noise(NamedTuple):
-    """A model's own noise parameters, in the terms of `LinearModel`."""
+class Noise:
+    """A model's own noise parameters, as the scales, basis and prior of a `LinearModel`."""
 
-    scales: Array
-    basis: Array
-    prior: Array
-    owners: Array
-    """The name of each column's component in PINT."""
-
-    @classmethod
-    def of(cls, model: Any, toas: Any) -> "Noise":
-        scales = model.scaled_wideband_uncertainty(toas) / measured_errors(toas)
-        bases, priors, owners = [np.zeros((len(scales), 0))], [np.zeros(0)], []
+    def __init__(self, model: Any, toas: Any) -> None:
+        self.scales = model.scaled_wideband_uncertainty(toas) / measured_errors(toas)
+        bases, priors, owners = [np.zeros((len(self.scales), 0))], [np.zeros(0)], []
         for name, part in model.components.items():
             if getattr(part, "introduces_correlated_errors", False):
                 weights = np.array(part.get_noise_weights(toas), float)
                 bases.append(np.array(part.get_wideband_noise_basis(toas), float)[:, weights > 0])
                 priors.append(weights[weights > 0])
                 owners += [name] * len(priors[-1])
-        return cls(scales, np.hstack(bases), np.hstack(priors), np.array(owners, str))
+        self.basis, self.prior = np.hstack(bases), np.hstack(priors)
+        self.owners = np.array(owners, str)  # the name of each column's component in PINT
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,8 +67,6 @@ class Linearised:
     """A column for each of `names`, and then those of the pulse shapes."""
     names: list[str]
     """The phase offset, and the free parameters that the data can tell apart."""
-    degenerate: list[str]
-    """The other free parameters."""
 
     @classmethod
     def of(cls, model: Any, toas: Any, shapes: bool) -> "Linearised":
@@ -88,9 +80,7 @@ class Linearised:
         if "DM" in names and design[n:, jumps].any(axis=1).all():
             design[:, jumps[0]] = 0
         keep = independent(design / errors[:, None])
-        kept = list(compress(names, keep))
-        lost = [name for name in names if name not in kept]
-        return cls(residuals(model, toas), errors, design[:, keep], kept, lost)
+        return cls(residuals(model, toas), errors, design[:, keep], list(compress(names, keep)))
 
     def linear(self, basis: Array) -> LinearModel:
         """The linear model, with these columns for correlated noise."""
@@ -119,25 +109,17 @@ class Linearised:
         return (self.design[:, len(self.names) :] @ steps[len(self.names) :]).reshape(2, -1)
 
 
-class Fit(NamedTuple):
-    """The result of `fit`."""
+def fit(timing: Any) -> tuple[Any, bool]:
+    """A `Timing` at its best fit, with new values and uncertainties, and whether that converged.
 
-    model: Any
-    """With new values and uncertainties."""
-    about: Linearised
-    shape_bias: Array
-    notes: list[str]
-    converged: bool
-
-
-def fit(model: Any, toas: Any, shapes: bool) -> Fit:
-    """Gauss-Newton steps, each halved until it lowers chi-square."""
-    model = copy.deepcopy(model)
-    noise, about = Noise.of(model, toas), Linearised.of(model, toas, shapes)
-    held = (*about.degenerate, *model.get_params_of_component_type("NoiseComponent"))
-    model.free_params = [p for p in model.free_params if p not in held]
-    note = FreedomNote(f"held {listed(about.degenerate)}: degenerate with other free parameters")
-    notes: list[str] = [note] if about.degenerate else []
+    It takes Gauss-Newton steps, each halved until it lowers chi-square.
+    """
+    model, toas, shapes = copy.deepcopy(timing.model), timing.toas, timing.shapes
+    noise, about = Noise(model, toas), Linearised.of(model, toas, shapes)
+    explained = (*about.names, *model.get_params_of_component_type("NoiseComponent"))
+    if held := listed([p for p in model.free_params if p not in explained]):
+        timing = timing.noting(FreedomNote(f"held {held}: degenerate with other free parameters"))
+    model.free_params = [p for p in model.free_params if p in about.names]
     for _ in range(_MAX_STEPS):
         moving, step, chi2 = about, about.solve(noise), about.chi2(noise)
         while beyond := beyond_limits(model, moving.by_name(step.steps)):
@@ -153,10 +135,13 @@ def fit(model: Any, toas: Any, shapes: bool) -> Fit:
         else:
             break
     if stuck := listed([p for p in about.names if p not in moving.names]):
-        notes.append(f"left {stuck} short of the best fit, which is not physical: held there")
+        note = f"left {stuck} short of the best fit, which is not physical: held there"
+        timing = timing.noting(note)
     model.set_param_uncertainties(about.by_name(about.solve(noise).errors))
-    bias = moving.shape_bias(step.steps)
-    return Fit(model, about, bias, notes, gain < _ROUNDING * max(1, chi2 / len(noise.scales)))
+    timing = replace(timing, model=model, shape_bias=frozen(moving.shape_bias(step.steps)))
+    vars(timing)["linearised"] = about  # it takes seconds with many DMX windows
+    record(timing)
+    return timing, gain < _ROUNDING * max(1, chi2 / len(noise.scales))
 
 
 def _chi2_of(trial: Any, toas: Any, about: Linearised, noise: Noise) -> float:

@@ -163,7 +163,7 @@ class Timing:
     def chi2(self) -> float:
         """The wideband chi-square, under the model's own noise parameters."""
         with self._session("computing the chi-square"):
-            return self.linearised.chi2(Noise.of(self.model, self.toas))
+            return self.linearised.chi2(Noise(self.model, self.toas))
 
     def flag(self, name: str) -> list[str | None]:
         """Each TOA's value of a tim flag, named without its dash."""
@@ -260,7 +260,8 @@ class Timing:
 
     def noting(self, *notes: str) -> "Timing":
         """With more `notes`."""
-        return replace(self, notes=tuple(dict.fromkeys((*self.notes, *notes))))
+        every = tuple(dict.fromkeys((*self.notes, *notes)))
+        return self if every == self.notes else replace(self, notes=every)  # a copy loses caches
 
     def drop(self, indices: Any) -> "Timing":
         """Without the TOAs at these positions."""
@@ -275,17 +276,13 @@ class Timing:
     def fit(self) -> "Timing":
         """Fit the free parameters. Any that the data cannot separate are held, and noted."""
         with self._session("fitting") as said:
-            found = _fitter.fit(self.model, self.toas, self.shapes)
-        result = replace(self, model=found.model, shape_bias=frozen(found.shape_bias))
-        result = result.noting(*found.notes, *said)
-        vars(result)["linearised"] = found.about  # it takes seconds with many DMX windows
-        _fitter.record(result)
-        if not found.converged:
+            result, converged = _fitter.fit(self)
+        if not converged:
             warnings.warn("the timing fit did not converge", MlanWarning, stacklevel=2)
         if np.abs(result.toa_residuals).max() * float(self.model.F0.value) > 0.4:
             note = "residuals reach half a turn: the par file may not count the pulses rightly"
             warnings.warn(note, MlanWarning, stacklevel=2)
-        return result
+        return result.noting(*said)
 
     def outliers(self, threshold: float = THRESHOLD, *, group_by: str = "f") -> Array:
         """Positions of TOAs whose time or DM the others cannot explain. Nothing is dropped.
@@ -305,7 +302,7 @@ class Timing:
     def split_residuals(self) -> ResidualParts:
         """The red, DM and white noise in the residuals, by the model's own noise parameters."""
         with self._session("splitting the residuals"):
-            return split(self.mjds, self.linearised, Noise.of(self.model, self.toas))
+            return split(self.mjds, self.linearised, Noise(self.model, self.toas))
 
     def _session(self, doing: str) -> AbstractContextManager[list[str]]:
         return session(doing, self.model, self.toas.observatories)
