@@ -7,7 +7,7 @@ Doppler factor or reference frequency, so timing the result tests both.
 import io
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from pint.models.noise_model import powerlaw
@@ -116,7 +116,7 @@ def simulate_campaign(
     dm_rng, jitter_rng, *streams = np.random.default_rng(seed).spawn(2 + len(mjds))
     model = _true_model(par, site)
     epochs = [Epoch.from_mjd(float(mjd)) for mjd in mjds]
-    true = _predict(model, epochs, freqs, site)
+    true = _Prediction(model, epochs, freqs, site)
     wander = _process(mjds, flaws.red_noise, dm_rng.spawn(1)[0])
     variations = _process(mjds, flaws.dm_noise, dm_rng) * _DM_FREQ**2 / DM_CONSTANT
     jitter = flaws.jitter * jitter_rng.standard_normal(len(mjds))
@@ -152,37 +152,31 @@ def _true_model(par: PathLike | Any, site: str) -> Any:
     return model
 
 
-class _Prediction(NamedTuple):
-    """What the timing model says of each epoch."""
+class _Prediction:
+    """What the timing model says of each epoch.
 
-    phases: Array  # of the pulse in mid-band, in turns
-    periods: Array  # topocentric
-    sweeps: Array  # the topocentric DM
-    dms: Array  # the barycentric DM
-    dopplers: Array  # barycentric over topocentric frequency
-    position: tuple[float, float]  # right ascension and declination in degrees, in mid-campaign
+    PINT is asked for the phase at the epoch, just before and after, and at the band's ends.
+    """
 
-
-def _predict(model: Any, epochs: list[Epoch], freqs: Array, site: str) -> _Prediction:
-    """Ask PINT for the phase at each epoch, just before and after, and at the band's ends."""
-    low, high = freqs.min(), freqs.max()
-    middle = (low + high) / 2
-    probes = [(0, middle), (-_STEP, middle), (_STEP, middle), (0, low), (0, high)]
-    times = [epoch + step for step, _ in probes for epoch in epochs]
-    nu = np.repeat([freq for _, freq in probes], len(epochs))
-    lines = [str(TOA("probe", f, t, 1e-6, site)) for t, f in zip(times, nu, strict=True)]
-    with session("predicting the pulses", model, [site]):
-        toas = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
-        whole, part = (np.reshape(x.value, (5, -1)) for x in model.phase(toas, abs_phase=True))
-        dms = model.total_dm(toas).value[: len(epochs)].astype(float)
-        dopplers = (model.barycentric_radio_freq(toas).value / nu)[: len(epochs)].astype(float)
-        sky = model.get_psr_coords(np.mean([epoch.mjd for epoch in epochs])).icrs
-    now, before, after, bottom, top = ((whole - whole[0]) + part).astype(float)
-    periods = 2 * _STEP / (after - before)
-    sweeps = (top - bottom) * periods / (DM_CONSTANT * (low**-2 - high**-2))
-    position = float(sky.ra.deg), float(sky.dec.deg)
-    # A pulse arrives when the model's phase is whole, so it is late by minus the fraction.
-    return _Prediction(-now, periods, sweeps, dms, dopplers, position)
+    def __init__(self, model: Any, epochs: list[Epoch], freqs: Array, site: str) -> None:
+        low, high = freqs.min(), freqs.max()
+        middle, n = (low + high) / 2, len(epochs)
+        probes = [(0, middle), (-_STEP, middle), (_STEP, middle), (0, low), (0, high)]
+        lines = [str(TOA("probe", f, t + step, 1e-6, site)) for step, f in probes for t in epochs]
+        with session("predicting the pulses", model, [site]):
+            toas = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
+            whole, part = (x.value.reshape(-1, n) for x in model.phase(toas, abs_phase=True))
+            self.dms = model.total_dm(toas).value[:n].astype(float)  # barycentric
+            # Barycentric over topocentric frequency.
+            self.dopplers = (model.barycentric_radio_freq(toas).value[:n] / middle).astype(float)
+            sky = model.get_psr_coords(np.mean([epoch.mjd for epoch in epochs])).icrs
+        self.position = float(sky.ra.deg), float(sky.dec.deg)  # degrees, in mid-campaign
+        now, before, after, bottom, top = ((whole - whole[0]) + part).astype(float)
+        # A pulse arrives when the model's phase is whole, so it is late by minus the fraction.
+        self.phases = -now  # in mid-band, in turns
+        self.periods = 2 * _STEP / (after - before)  # topocentric
+        # The topocentric DM.
+        self.sweeps = (top - bottom) * self.periods / (DM_CONSTANT * (low**-2 - high**-2))
 
 
 def _process(mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.Generator) -> Array:
