@@ -39,9 +39,6 @@ class LinearModel:
     ``prior`` (namplitude,).
     """
 
-    rows: Array
-    """All columns over the errors, with the residuals last."""
-
     def __init__(self, design: Array, basis: Array, residuals: Array, errors: Array) -> None:
         # Marginalising absorbs whatever lies along the design. Taking that out first, and
         # making the design orthonormal, changes ln L by a constant and saves many digits.
@@ -49,6 +46,7 @@ class LinearModel:
         rest = np.column_stack([basis, residuals]) / errors[:, None]
         along = q.T @ rest
         self.rows = np.hstack([q, rest - q @ along])
+        """All columns over the errors, with the residuals last."""
         self._nstep = q.shape[1]
         self._to_steps = linalg.solve_triangular(r, np.hstack([np.eye(len(r)), -along]))
 

@@ -101,19 +101,6 @@ class NoiseModel:
         dmequad: Whether each system has a DMEQUAD.
     """
 
-    where: dict[str, list[int]]
-    """For each kind, the places of its parameters in a vector."""
-    pairs: Array
-    """Each parameter's `Parameter.pair`."""
-    is_white: Array
-    """Whether each parameter is one of a system's white noise."""
-    row_pairs: Array
-    """For each row, the pair of white-noise parameters that applies to it."""
-    frequencies: dict[str, Array]
-    """Each process's Fourier frequencies, in Hz."""
-    ignored: Array
-    """Whether each row is left out. Only a model with DMEQUAD can leave out a DM."""
-
     def __init__(
         self, timing: Any, flag: str, counts: dict[str, tuple[int, int]], dmequad: bool
     ) -> None:
@@ -121,7 +108,9 @@ class NoiseModel:
         self.systems, self.counts = sorted(set(labels)), counts
         nsystem, system = len(self.systems), np.searchsorted(self.systems, labels)
         self.row_pairs = np.r_[system, nsystem + system]
+        """For each row, the pair of white-noise parameters that applies to it."""
         self.ignored = np.zeros(len(self.row_pairs), bool)
+        """Whether each row is left out. Only a model with DMEQUAD can leave out a DM."""
 
         first_pairs = {"efac": 0, "log10_equad": 0, "dmefac": nsystem}
         first_pairs |= {"log10_dmequad": nsystem} if dmequad else {}
@@ -135,7 +124,9 @@ class NoiseModel:
             self.parameters += [Parameter(kind, kind, None, pair) for kind in kinds]
         self.pairs = np.array([p.pair for p in self.parameters])
         self.is_white = self.pairs < 2 * nsystem
+        """Whether each parameter is one of a system's white noise."""
         self.where = {k: [i for i, p in enumerate(self.parameters) if p.kind == k] for k in KINDS}
+        """For each kind, the places of its parameters in a vector."""
         self._spectra = {p: self.where[a] + self.where[b] for p, (a, b) in spectra.items()}
 
         lines = self.process_lines(np.zeros(len(self.parameters)))
@@ -145,12 +136,12 @@ class NoiseModel:
             for process in counts:
                 component = model.components[PROCESSES[process].component]
                 bases.append(np.array(component.get_wideband_noise_basis(timing.toas), float))
-                self.frequencies[process] = component.get_time_frequencies(timing.toas)[1]
+                self.frequencies[process] = component.get_time_frequencies(timing.toas)[1]  # Hz
         self.basis, self.errors = np.hstack(bases), timing.linearised.errors
         self.linear = timing.linearised.linear(self.basis)
         # Without DMEQUAD a system's DM rows share one scale, so their products are made once.
         blocks = (self.linear.rows[self.row_pairs == nsystem + i] for i in range(nsystem))
-        self._dm_products = np.array([(block.T @ block).ravel() for block in blocks])
+        self._dm_products = np.array([block.T @ block for block in blocks])
 
     def process_lines(self, vector: Array) -> list[str]:
         """The processes, as lines of a par file."""
@@ -183,9 +174,8 @@ class NoiseModel:
         scales = self.scales(vector)
         if self.where["log10_dmequad"]:
             return self.linear.products(scales)
-        products = self.linear.products(scales[: len(scales) // 2])
-        dms = vector[self.where["dmefac"]] ** -2 @ self._dm_products
-        return products + dms.reshape(products.shape)
+        dms = np.tensordot(vector[self.where["dmefac"]] ** -2, self._dm_products, 1)
+        return self.linear.products(scales[: len(scales) // 2]) + dms
 
     def log_likelihood(self, vector: Array, products: Array | None = None) -> float:
         """Eq. 15, by the Woodbury identity and up to a constant.
