@@ -16,13 +16,11 @@ from ._style import COLOURS
 if TYPE_CHECKING:
     from ..timing import NoisePosterior, ResidualParts, Timing
 
-_WHITE = {
+_LABELS = {
     "efac": "EFAC",
     "log10_equad": r"$\log_{10}$ EQUAD/s",
     "dmefac": "DMEFAC",
     "log10_dmequad": r"$\log_{10}$ DMEQUAD",
-}
-_LABELS = _WHITE | {
     "log10_red_amp": r"$\log_{10} A_\mathrm{red}$",
     "red_index": r"$\gamma_\mathrm{red}$",
     "log10_dm_amp": r"$\log_{10} A_\mathrm{DM}$",
@@ -111,7 +109,8 @@ def plot_noise(
         names = [k for k in _LABELS if k in known or f"{k}_{systems[0]}" in known]
     layers = {}  # the samples of each posterior, or of each of its systems, by label
     for (label, posterior), system in product(posteriors.items(), systems or [""]):
-        own = [f"{name}_{system}" if system and name in _WHITE else name for name in names]
+        # Only white noise has a name for each system.
+        own = [name if name in known else f"{name}_{system}" for name in names]
         layers[f"{label} {system}".strip()] = np.transpose([posterior[name] for name in own])
     colours = dict(zip(layers, cycle(_SYSTEM_COLOURS)))
     if not systems:
@@ -141,7 +140,7 @@ def plot_noise(
         )
     for ax in figure.axes[:: len(names) + 1]:
         ax.autoscale(axis="y")
-    shared = [i for i, name in enumerate(names) if systems and name not in _WHITE]
+    shared = [i for i, name in enumerate(names) if systems and name in known]
     for ax in (figure.axes[i * len(names) + j] for i in shared for j in shared):
         plt.setp([*ax.patches, *ax.collections], edgecolor=_SHARED)
     if len(layers) > 1:
@@ -151,7 +150,7 @@ def plot_noise(
 
 
 def _label(name: str) -> str:
-    for kind, label in _WHITE.items():
+    for kind, label in _LABELS.items():
         if name.startswith(f"{kind}_"):
             return f"{label}\n{_plain(name.removeprefix(f'{kind}_'))}"
     return _LABELS.get(name, _plain(name))
