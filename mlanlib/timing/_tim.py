@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Iterable
 from pathlib import Path
 
-from pint.observatory import Observatory, get_observatory
+from pint.observatory import Observatory
 from pint.toa import toa_commands
 
 from .._files import PathLike, float_or_nan
@@ -124,7 +124,6 @@ def check_wideband(lines: list[str]) -> list[str]:
     if lacking := sum(not _above(words[3], 0) for words in rows):
         raise MlanError(f"{lacking} of {len(rows)} TOAs have no positive error")
     sites = [words[4].lower() for words in rows]
-    get_observatory("geocenter")  # PINT fills its registry on first use
     known = {a.lower() for n, more in Observatory.names_and_aliases().items() for a in (n, *more)}
     if unknown := set(sites) - known:
         raise MlanError(f"PINT knows no site {min(unknown)!r}; correct it on the TOA lines")
