@@ -1,12 +1,12 @@
 """Opening a FITS file safely, and reading its big table one cell at a time."""
 
 import gzip
+import math
 import os
 import tempfile
 import warnings
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from functools import partial
 from typing import IO, Any
 
 import numpy as np
@@ -15,55 +15,58 @@ from astropy.utils.exceptions import AstropyWarning
 
 from .._arrays import Array
 from .._files import PathLike, float_or_nan, head, refusing
-from ..errors import TURN, MlanError
+from ..errors import TURN, MlanError, naming
 
 MAX_CELL = 2**27  # samples in one subintegration
 MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the temporary folder
 
 _FITS, _GZIP = b"SIMPLE  =", b"\x1f\x8b"
 
-damage = partial(refusing, "is truncated or damaged ({}); copy it again")
-"""A context that turns whatever a damaged file makes astropy raise into a refusal."""
+
+@contextmanager
+def reading(path: PathLike) -> Iterator[None]:
+    """Turn whatever a damaged file makes astropy or NumPy raise into a refusal that names it."""
+    damage = refusing("is truncated or damaged ({}); copy it again")
+    with naming(path), damage, np.errstate(all="ignore"):
+        yield
 
 
 def looks_like_fits(start: bytes) -> bool:
     return start.startswith((_FITS, _GZIP))
 
 
-def open_fits(path: PathLike, stack: ExitStack) -> tuple[IO[bytes], dict[str, Any]]:
-    """The unpacked file and its HDUs by name, each checked to be complete."""
+def open_fits(path: PathLike, stack: ExitStack) -> IO[bytes]:
+    """The file itself, or a temporary copy that is unpacked, in which seeking is fast."""
     compressed = head(path).startswith(_GZIP)
     opener: Any = gzip.open if compressed else open
     file = stack.enter_context(opener(path, "rb"))
-    with damage():
-        if file.read(len(_FITS)) != _FITS:
-            raise MlanError(
-                "is not a FITS file; if it is a PSRCHIVE archive, convert it with "
-                "psrconv -o PSRFITS"
-            )
-        file.seek(0)
-        if compressed:
-            file = _unpack(file, stack)
-    with damage(), quiet():
-        size, hdus = os.fstat(file.fileno()).st_size, {}
-        for hdu in stack.enter_context(fits.open(file, memmap=False)):
-            if hdu.fileinfo()["datLoc"] + hdu.size > size or hdu.size < 0:
-                raise MlanError(
-                    f"is truncated: its {hdu.name} header claims {hdu.size} bytes, more than "
-                    "the file holds; copy it again"
-                )
-            hdus[hdu.name] = hdu
-    return file, hdus
-
-
-def _unpack(packed: IO[bytes], stack: ExitStack) -> IO[bytes]:
+    if file.read(len(_FITS)) != _FITS:
+        raise MlanError(
+            "is not a FITS file; if it is a PSRCHIVE archive, convert it with psrconv -o PSRFITS"
+        )
+    file.seek(0)
+    if not compressed:
+        return file
     temporary = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115
-    while chunk := packed.read(2**20):
+    while chunk := file.read(2**20):
         temporary.write(chunk)
         if temporary.tell() > MAX_UNPACKED:
             raise MlanError(f"unpacks to over {MAX_UNPACKED >> 30} GB; gunzip it first")
     temporary.seek(0)
     return stack.enter_context(open(temporary.fileno(), "rb", closefd=False))  # noqa: SIM115
+
+
+def read_hdus(file: IO[bytes], stack: ExitStack) -> dict[str, Any]:
+    """The HDUs by name, each checked to be complete."""
+    size, hdus = os.fstat(file.fileno()).st_size, {}
+    for hdu in stack.enter_context(fits.open(file, memmap=False)):
+        if hdu.fileinfo()["datLoc"] + hdu.size > size or hdu.size < 0:
+            raise MlanError(
+                f"is truncated: its {hdu.name} header claims {hdu.size} bytes, more than the "
+                "file holds; copy it again"
+            )
+        hdus[hdu.name] = hdu
+    return hdus
 
 
 @contextmanager
@@ -106,20 +109,19 @@ class Table:
 
     def size(self, name: str) -> int:
         """Entries in each cell of a column; zero if there is no such column."""
-        return int(np.prod(self._fields[name][0].shape)) if name in self._fields else 0
+        return math.prod(self._fields[name][0].shape) if name in self._fields else 0
 
-    def cell(self, name: str, row: int, count: int | None = None) -> Array:
-        """The first ``count`` entries of a cell as floats; all of them by default."""
-        dtype, offset = self._fields[name][:2]
-        count = self.size(name) if count is None else count
+    def cell(self, name: str, row: int, *shape: int, absent: float = 0.0) -> Array:
+        """A cell as floats, cut or repeated to fill ``shape``, which is one number by default.
+
+        A column that the table lacks is taken to hold ``absent``.
+        """
+        if not (count := min(self.size(name), math.prod(shape))):
+            return np.full(shape, absent)
+        (dtype, offset), column = self._fields[name][:2], self._columns[name]
         self._file.seek(self._start + row * self._width + offset)
-        raw = self._file.read(count * dtype.base.itemsize)
-        values = np.frombuffer(raw, dtype.base, count).astype(float)
-        column = self._columns[name]
+        stored = np.frombuffer(self._file.read(count * dtype.base.itemsize), dtype.base, count)
+        values = np.resize(stored, shape).astype(float)
         if column.bscale or column.bzero:
-            values = values * (column.bscale or 1) + (column.bzero or 0)
+            return values * (column.bscale or 1) + (column.bzero or 0)
         return values
-
-    def scalar(self, name: str, row: int) -> float:
-        """A cell of one number; zero if there is no such column."""
-        return float(self.cell(name, row)[0]) if self.size(name) else 0.0

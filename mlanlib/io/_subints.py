@@ -10,7 +10,7 @@ from .._files import PathLike
 from ..dispersion import channel_phases
 from ..errors import CalibratorError, MlanError
 from ._ephemeris import read_ephemeris, read_position
-from ._fits import MAX_CELL, Table, damage, number, open_fits, quiet, rows_of, text
+from ._fits import MAX_CELL, Table, number, open_fits, quiet, read_hdus, rows_of, text
 from .sites import site_of_backend
 
 _OTHER_CALIBRATORS = ("FON", "FOF", "FOFF", "PCM")  # the rest have CAL in their OBS_MODE
@@ -20,8 +20,9 @@ class Subints:
     """A fold-mode SUBINT table, open for as long as ``stack`` is."""
 
     def __init__(self, path: PathLike, stack: ExitStack) -> None:
-        file, self.hdus = open_fits(path, stack)
-        with damage(), quiet():
+        file = open_fits(path, stack)
+        with quiet():
+            self.hdus = read_hdus(file, stack)
             _check_mode(self.hdus)
             primary, header = self.hdus["PRIMARY"].header, self.hdus["SUBINT"].header
             steps = rows_of(self.hdus, "HISTORY") or [{}]
@@ -45,25 +46,22 @@ class Subints:
 
     def channels(self, row: int) -> tuple[Array, Array]:
         """Frequencies in MHz and weights, each of shape (nchan,)."""
-        table = self.table
-        weights = table.cell("DAT_WTS", row) if table.size("DAT_WTS") else np.ones(self.nchan)
+        weights = self.table.cell("DAT_WTS", row, self.nchan, absent=1.0)
         weights = np.where(np.isfinite(weights) & (weights > 0), weights, 0)
-        return as_freqs(table.cell("DAT_FREQ", row), "DAT_FREQ"), weights
+        return as_freqs(self.table.cell("DAT_FREQ", row, self.nchan), "DAT_FREQ"), weights
 
     def intensity(self, row: int) -> Array:
-        """Shape (nchan, nbin)."""
-        table, shape = self.table, (self._npol, self.nchan, self.nbin)
-        data = table.cell("DATA", row, int(np.prod(shape))).reshape(shape)
-        if table.size("DAT_SCL"):
-            scales = table.cell("DAT_SCL", row).reshape(-1, self.nchan, 1)[: self._npol]
-            data *= np.where(scales == 0, 1, scales)
-        if table.size("DAT_OFFS"):
-            data += table.cell("DAT_OFFS", row).reshape(-1, self.nchan, 1)[: self._npol]
+        """Shape (nchan, nbin). One scale and offset for each channel serve all polarisations."""
+        table, shape = self.table, (self._npol, self.nchan)
+        data = table.cell("DATA", row, *shape, self.nbin)
+        scales, offsets = (table.cell(name, row, *shape, 1) for name in ("DAT_SCL", "DAT_OFFS"))
+        data *= np.where(scales == 0, 1, scales)
+        data += offsets
         return data[0] if self._npol == 1 else data[0] + data[1]
 
     def shifts(self, row: int, freqs: Array, period: float) -> Array:
         """Turns by which each channel was already moved earlier, shape (nchan,)."""
-        extra = self.table.scalar("AUX_DM", row) if self._aux_removed else 0.0
+        extra = float(self.table.cell("AUX_DM", row)) if self._aux_removed else 0.0
         shifts = channel_phases(0, extra if np.isfinite(extra) else 0, freqs, period, np.inf)
         if self.dedispersed:
             shifts += channel_phases(0, self.dm, freqs, period, self.ref_freq)

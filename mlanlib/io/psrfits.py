@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from os.path import basename, exists
 from typing import Any, NamedTuple
 
@@ -14,11 +14,11 @@ from .._arrays import Array, varies
 from .._files import PathLike, read_lines
 from .._subintegrations import Blocks, find_drift
 from ..dispersion import channel_phases, phasors
-from ..errors import MlanError, naming
+from ..errors import MlanError
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
 from ..template import ArrayTemplate
-from ._fits import damage, number, quiet, rows_of, text
+from ._fits import number, quiet, reading, rows_of, text
 from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock
 
@@ -66,11 +66,11 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
-        with naming(path), ExitStack() as stack:
+        with reading(path), ExitStack() as stack:
             self._subints = subints = Subints(path, stack)
             if subints.dedispersed and subints.ref_freq <= 0:
                 raise MlanError("is dedispersed, but does not say to what frequency (REFFREQ)")
-            with damage(), quiet():
+            with quiet():
                 self._start = _read_start(subints.hdus["PRIMARY"].header)
                 self._epochs = text(subints.hdus["SUBINT"].header, "EPOCHS")
                 self._predictor = _read_predictor(subints.hdus)
@@ -85,7 +85,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def __getitem__(self, row: int) -> Observation:  # type: ignore[override]
         row = range(len(self))[row]
-        with self._reading():
+        with reading(self._path):
             return self._observation(self._subints.intensity(row), self.row(row), subint=row)
 
     def average(self, rows: Sequence[int] | None = None) -> Observation:
@@ -108,7 +108,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
         :meta private:
         """
-        with self._reading():
+        with reading(self._path):
             anchor, duration = self._middle(rows, parts)
             nchan, nbin = self._subints.nchan, self._subints.nbin
             total, weights = np.zeros((nchan, nbin // 2 + 1), complex), np.zeros(nchan)
@@ -140,7 +140,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def row(self, row: int) -> Row:
         """A subintegration's time, frequencies and weights."""
-        with self._reading():
+        with reading(self._path):
             epoch, period, duration = self._timing(row)
             freqs, weights = self._subints.channels(row)
             shifts = self._subints.shifts(row, freqs, period)
@@ -152,7 +152,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         Dead channels hold zeros, and have no weight.
         """
         for row in rows:
-            with self._reading():
+            with reading(self._path):
                 own, data = self.row(row), self._subints.intensity(row)
                 live = varies(data) & (own.weights > 0)
                 spectrum = fft.rfft(np.where(live[:, None], data, 0))
@@ -184,16 +184,11 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
             lag += sign * (sweep - row.shifts)
         return lag
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        with naming(self._path), damage(), np.errstate(invalid="ignore", over="ignore"):
-            yield
-
     @exact()
     def _timing(self, row: int) -> tuple[Epoch, float, float]:
         """The time of bin 0, the period and the duration."""
         table, predictor = self._subints.table, self._predictor
-        offset, duration = table.scalar("OFFS_SUB", row), table.scalar("TSUBINT", row)
+        offset, duration = float(table.cell("OFFS_SUB", row)), float(table.cell("TSUBINT", row))
         epoch = self._start + offset
         crosses_midnight = epoch.day != self._start.day and abs(offset) < LONGEST_RUN
         if crosses_midnight and _leap_seconds(epoch) != _leap_seconds(self._start):
@@ -202,7 +197,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
                 "so its time is uncertain by 1 s; split the archive there"
             )
         if predictor is None:
-            if not (period := table.scalar("PERIOD", row)) > 0:
+            if not (period := float(table.cell("PERIOD", row))) > 0:
                 raise MlanError("has no predictor and no period; install one (pam -E)")
             return epoch, period, duration
         if duration and self._epochs != "VALID":
@@ -224,7 +219,7 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
 
     One channel is taken as stored. Several are dedispersed if they are not, which takes a period.
     """
-    with naming(path), ExitStack() as stack, damage(), np.errstate(all="ignore"):
+    with reading(path), ExitStack() as stack:
         subints = Subints(path, stack)
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
         p = None
@@ -242,7 +237,7 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
 
 def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:
     """The weighted mean of subintegrations that no predictor can line up."""
-    period = subints.table.scalar("PERIOD", 0) if swept else 1.0
+    period = float(subints.table.cell("PERIOD", 0)) if swept else 1.0
     if not period > 0:
         raise MlanError(
             "is still dispersed, and gives no period for its epoch; dedisperse it (pam -D)"
