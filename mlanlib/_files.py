@@ -112,16 +112,19 @@ def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (
             raise MlanError("already exists; replace it with --overwrite (overwrite=True)")
 
 
-@contextmanager
-def appending(path: PathLike) -> Iterator[Callable[[bytes], None]]:
-    """A function that adds bytes to the end of a file, wholly or not at all.
+def append_to(path: PathLike, addition: Callable[[], str]) -> None:
+    """Lock a file, and then add the text ``addition()`` to its end, wholly or not at all.
 
     The file stays the same one, with its owner and links. Other runs wait where the system has
     locks. Where it has none, each adds its bytes in one write, so none replaces another's.
     """
+    check_output(path, overwrite=True)
+    with naming(path), open(path, "ab", buffering=0) as file:
+        with suppress(ImportError, OSError):
+            import fcntl
 
-    def add(content: bytes) -> None:
-        size = file.seek(0, os.SEEK_END)
+            fcntl.flock(file, fcntl.LOCK_EX)
+        content, size = addition().encode(), file.seek(0, os.SEEK_END)
         try:
             if file.write(content) < len(content):
                 raise MlanError("there is no room to add to it; free some space")
@@ -129,14 +132,6 @@ def appending(path: PathLike) -> Iterator[Callable[[bytes], None]]:
         except BaseException:
             file.truncate(size)
             raise
-
-    check_output(path, overwrite=True)
-    with naming(path), open(path, "ab", buffering=0) as file:
-        with suppress(ImportError, OSError):
-            import fcntl
-
-            fcntl.flock(file, fcntl.LOCK_EX)
-        yield add
 
 
 @contextmanager

@@ -10,7 +10,7 @@ from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
 from urllib.parse import quote
 
-from .._files import PathLike, appending, float_or_nan, read_bytes, read_lines, replacing
+from .._files import PathLike, append_to, float_or_nan, read_bytes, read_lines, replacing
 from ..doubts import kinds_of
 from ..errors import MlanError, MlanWarning, naming
 from ..measurement import Measurement
@@ -105,9 +105,8 @@ def write_tim(
     """
     lines = [f"{toa}\n" for toa in toas]
     if append:
-        with appending(path) as add:
-            add("".join([ready_to_append(path), *lines]).encode())
-            lines = [line for _, line in _lines(path, includes=True) if TOA_LINE.match(line)]
+        append_to(path, lambda: "".join([ready_to_append(path), *lines]))
+        lines = [line for _, _, line in _lines(path) if TOA_LINE.match(line)]
     else:
         with replacing(path, overwrite) as temporary:
             temporary.write_bytes("".join(["FORMAT 1\n", *lines]).encode())
@@ -151,8 +150,9 @@ def ready_to_append(path: PathLike) -> str:
             raise MlanError("is read-only; append to a copy")
         if b"\0" in (content := read_bytes(path)):
             raise MlanError("is not a tim file in ASCII or UTF-8, so nothing can be appended")
-        own, every = list(_lines(path, includes=False)), list(_lines(path, includes=True))
-        starts = {" ".join(line.upper().split()[:2]) for _, line in own}
+        every = list(_lines(path))
+        own = [(file, number, line) for file, number, line in every if file == Path(path)]
+        starts = {" ".join(line.upper().split()[:2]) for _, _, line in own}
         if "FORMAT 1" not in starts and starts - {"MODE 0", "MODE 1"}:
             raise MlanError("is not a tim file with a FORMAT 1 line, so nothing can be appended")
         # tempo2 ends a command with its file. PINT carries it on, and obeys it even under SKIP.
@@ -162,7 +162,7 @@ def ready_to_append(path: PathLike) -> str:
                 "or write another file"
             )
     # tempo2 lifts a limit by -1, after which PINT drops every TOA. Both understand inf.
-    limits = {"EMAX", "FMAX"} & {line.upper().split()[0] for _, line in every}
+    limits = {"EMAX", "FMAX"} & {line.upper().split()[0] for _, _, line in every}
     needed = ["FORMAT 1"] * ("FORMAT 1" not in starts) + [f"{key} inf" for key in sorted(limits)]
     return "\n" * (not content.endswith(b"\n")) + "".join(f"{line}\n" for line in needed)
 
@@ -180,25 +180,26 @@ def numbered_lines(path: PathLike, parents: tuple[Path, ...] = ()) -> list[tuple
     return [(number, line) for number, line in lines if line.split()[0].upper() not in ("C", "CC")]
 
 
-def _lines(
-    path: PathLike, includes: bool, parents: tuple[Path, ...] = ()
-) -> Iterator[tuple[str, str]]:
-    """Where each line of a tim file is, and the line; with ``includes``, of included files too."""
+def _lines(path: PathLike, parents: tuple[Path, ...] = ()) -> Iterator[tuple[Path, int, str]]:
+    """The `numbered_lines` of a tim file and of those that it includes, each with its file."""
     for number, line in numbered_lines(path, parents):
-        yield f"line {number} of {Path(path).name}", line
-        if includes and line.split()[0].upper() == "INCLUDE":
-            yield from _lines(included(path, line), True, (*parents, Path(path).resolve()))
+        yield Path(path), number, line
+        if line.split()[0].upper() == "INCLUDE":
+            yield from _lines(included(path, line), (*parents, Path(path).resolve()))
 
 
-def _in_force(lines: list[tuple[str, str]], skips: bool) -> str | None:
+def _in_force(lines: list[tuple[Path, int, str]], skips: bool) -> str | None:
     """A command that still holds after the last of `_lines`, with its place.
 
     ``skips`` says whether SKIP hides commands as well as TOAs.
     """
     active: dict[str, str | None] = {}
     sums = {"TIME": 0.0, "PHASE": 0.0}  # these add up; the others replace
-    for place, line in lines:
-        (key, *values), command = line.upper().split(), f"{line[:40]} ({place})"
+    for file, number, line in lines:
+        (key, *values), command = (
+            line.upper().split(),
+            f"{line[:40]} (line {number} of {file.name})",
+        )
         if key in ("SKIP", "NOSKIP"):
             active["SKIP"] = command if key == "SKIP" else None
         elif (skips and active.get("SKIP")) or TOA_LINE.match(line):
@@ -224,8 +225,8 @@ def data_of(line: str) -> tuple[str, ...]:
 
 def repeated(path: PathLike, toas: Iterable[TOA]) -> int:
     """How many of ``toas`` are of data that a tim file, if it exists, has a TOA of."""
-    lines = _lines(path, includes=True) if os.path.exists(path) else ()
-    held = {data_of(line) for _, line in lines}
+    lines = _lines(path) if os.path.exists(path) else ()
+    held = {data_of(line) for _, _, line in lines}
     return sum(data_of(str(toa)) in held for toa in toas)
 
 
