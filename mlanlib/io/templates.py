@@ -39,7 +39,7 @@ __all__ = ["read_template", "write_template"]
 # Version 2 added position, scattering and shapes; 3 adds dm and further bands. Each may be absent.
 _FORMAT_VERSION = 3
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
-_GMODEL_NUMBERS = ("FREQ", "DC", "TAU", "ALPHA")
+_GMODEL_NUMBERS = {"FREQ": "ref_freq", "DC": "baseline", "TAU": "scat_time", "ALPHA": "scat_index"}
 
 
 def read_template(path: PathLike, *, smooth: bool = False) -> Template:
@@ -143,29 +143,25 @@ def _read_band(file: Any, suffix: str, name: str) -> SplineTemplate:
 
 
 def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:
-    values = {"DC": 0.0, "TAU": 0.0, "ALPHA": -4.0}
-    components, code, source = [], "000", ""
+    fields: dict[str, Any] = {"name": name}
+    components = []
     for number, line in lines:
         key, *words = line.replace("\u2212", "-").split("#")[0].split()
         key = key.upper()
         with naming(f"line {number}"):
             if key == "MODEL":
-                source = " ".join(words)
+                fields["source"] = " ".join(words)
             elif key == "CODE":
-                code = "".join(words)
-                if len(code) != 3 or set(code) - set("01"):
+                if not re.fullmatch("[01]{3}", code := "".join(words)):
                     raise MlanError("CODE must be three digits, each 0 or 1")
+                fields["linear"] = tuple(digit == "1" for digit in code)
             elif key in _GMODEL_NUMBERS:
-                values[key] = _numbers(key, words[:1], 1)[0]
+                fields[_GMODEL_NUMBERS[key]] = _numbers(key, words[:1], 1)[0]
             elif key.startswith("COMP"):
                 components.append(_numbers(key, words, 12)[::2])
-    if "FREQ" not in values or not components:
+    if "ref_freq" not in fields or not components:
         raise MlanError("a .gmodel needs a FREQ line and a COMP line")
-    linear = tuple(digit == "1" for digit in code)
-    freq, level, tau, index = (values[key] for key in _GMODEL_NUMBERS)
-    return GaussianTemplate(
-        np.array(components), freq, linear, level, tau, index, name=name, source=source
-    )
+    return GaussianTemplate(np.array(components), **fields)
 
 
 def _numbers(key: str, words: list[str], count: int) -> list[float]:
