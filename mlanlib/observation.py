@@ -121,18 +121,15 @@ class Observation:
     def turns_until(self, other: "Observation") -> float:
         """How far the pulsar turns, less whole turns, from this bin 0 to that of ``other``."""
         end = other.epoch + (other.backend_delay - self.backend_delay)
-        return turns_between(
-            self.predictor, self.epoch, self.portrait.period, end, other.portrait.period
-        )
+        spin = (1 / self.portrait.period + 1 / other.portrait.period) / 2
+        return turns_between(self.predictor, self.epoch, end, spin)
 
 
 @exact()
-def turns_between(
-    predictor: Predictor | None, start: Epoch, first: float, end: Epoch, last: float
-) -> float:
-    """Fractional turns from ``start`` to ``end``, where the period is ``first`` and ``last``."""
+def turns_between(predictor: Predictor | None, start: Epoch, end: Epoch, spin: float) -> float:
+    """Fractional turns from ``start`` to ``end``: by the predictor, or else at ``spin`` Hz."""
     if predictor is None:
-        turns = Decimal((end - start) * (1 / first + 1 / last) / 2)
+        turns = Decimal((end - start) * spin)
     else:
         turns = predictor.phase(end) - predictor.phase(start)
     return float(turns - round(turns))

@@ -176,7 +176,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         spacing = np.median(np.abs(np.diff(freqs))) if len(freqs) > 1 else np.inf
         if np.abs(own.freqs - freqs).max() > spacing:
             raise MlanError("its subintegrations differ in frequency; measure them without -T")
-        lag = np.full(len(freqs), turns_between(predictor, *anchor[:2], *own[:2]))
+        spin = (1 / anchor.period + 1 / own.period) / 2
+        lag = np.full(len(freqs), turns_between(predictor, anchor.epoch, own.epoch, spin))
         # A changing period changes the sweep in turns, about the predictor's frequency.
         pivot = (predictor and predictor.freq(anchor.epoch)) or float(freqs.mean())
         for sign, row in ((1, anchor), (-1, own)):

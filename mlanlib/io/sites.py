@@ -12,6 +12,7 @@ from typing import Any
 import erfa
 import numpy as np
 
+from .._files import refusing
 from ..errors import MlanError
 from ..observation import Epoch
 
@@ -52,10 +53,8 @@ def _sites() -> dict[str, dict[str, Any]]:
         _BARYCENTRE: {"aliases": ["ssb", "bary", "bat"], "tempo_code": "@", "itrf_xyz": [0, 0, 0]},
     }
     for file in filter(None, [str(table), os.getenv("PINT_OBS_OVERRIDE")]):
-        try:
+        with refusing("cannot read PINT's table of sites: {}"):
             entries |= json.loads(Path(file).read_text(encoding="utf-8"))
-        except (OSError, ValueError) as error:
-            raise MlanError(f"cannot read PINT's table of sites: {error}") from None
     # Where two sites have a word in common, the later wins: our alias, PINT's alias, the name.
     words = [(alias, name) for name in entries for alias in _ALIASES.get(name, [])]
     for name, entry in entries.items():
