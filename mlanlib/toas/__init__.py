@@ -105,8 +105,15 @@ def fit_observations(
     return Fitted(bands, offsets, m, sites.pop(), (*notes, *m.warnings))
 
 
+def _arrival(band: Observation, site: str, freq: float, phase: float, error: float) -> TOA:
+    """Eq. 3, for a ``phase`` and its ``error`` in turns at ``freq`` MHz."""
+    period = band.portrait.period
+    epoch = band.epoch + (phase * period + band.backend_delay)
+    return TOA(band.name, freq, epoch, error * period, site)
+
+
 def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
-    """Eq. 3, with the DM as a timing program wants it."""
+    """The TOA of a whole fit, with the DM as a timing program wants it."""
     bands, m, first = fitted.bands, fitted.measurement, fitted.bands[0]
     doppler, held = 1.0, m.dm_err == 0
     if options.barycentric and not held:
@@ -114,56 +121,38 @@ def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
             if first.position is None:
                 raise MlanError("gives no sky position for the Doppler factor; use --no_bary")
             doppler = doppler_factor(fitted.site, first.epoch, first.position)
-    toa = TOA(
-        first.name,
-        m.ref_freq,
-        first.epoch + (m.phase * m.period + first.backend_delay),
-        m.toa_err,
-        fitted.site,
-        None if held else m.dm * doppler,
-        None if held else m.dm_err * doppler,
-        warnings=fitted.warnings,
-        nonwhite=m.nonwhite,
-        snr=m.snr,
-        gof=m.gof,
-        error_ratio=m.error_ratio,
-        measurement=m,
-    )
+    toa = _arrival(first, fitted.site, m.ref_freq, m.phase, m.phase_err)
+    toa = replace(toa, snr=m.snr, gof=m.gof, error_ratio=m.error_ratio, warnings=fitted.warnings)
+    if not held:
+        toa = replace(toa, dm=m.dm * doppler, dm_err=m.dm_err * doppler)
     freqs = np.concatenate([band.portrait.freqs[band.used] for band in m.bands])
     own = _flags.wideband_flags(bands, m, doppler, options.ref_freq is not None)
     table = np.hstack([_flags.fluxes(band) for band in m.bands]) if options.flux else None
     flags = _flags.label_flags(bands, m.bands, freqs) | _flags.result_flags(toa, m, own, table)
-    return replace(toa, flags={**flags, **options.flags})
+    return replace(toa, flags={**flags, **options.flags}, nonwhite=m.nonwhite, measurement=m)
 
 
 _FAINT = 4  # a channel's S/N below which a noise peak may have taken the pulse's place
 
 
 def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
-    """Eq. 3 for each channel, at its own frequency and with no DM."""
+    """A TOA for each channel, at its own frequency and with no DM."""
     m, toas = fitted.measurement, []
     finding = f"a channel's S/N is under {_FAINT}, so its error is not Gaussian"
     faint = Doubt("faint", finding, advice_taken(m.bands, options))
     channels = fit_channels(m, options)
     for band, offset, own in zip(fitted.bands, fitted.offsets, channels, strict=True):
         p, used = band.portrait, np.flatnonzero(own.fit.used)
-        delays = wrap(own.fit.phases + p.shifts - offset) * p.period + band.backend_delay
+        phases = wrap(own.fit.phases + p.shifts - offset)[used]
+        results = [p.freqs[used], phases, own.errors, own.snrs, own.gofs, own.error_ratios]
         table = _flags.fluxes(own.fit) if options.flux else None
         labels = _flags.label_flags([band], [own.fit], p.freqs[:1])
         labels |= {"nch": str(_flags.averaged_channels(band))}
-        for i, chan in enumerate(used):
-            toa = TOA(
-                band.name,
-                float(p.freqs[chan]),
-                band.epoch + float(delays[chan]),
-                float(own.errors[i]) * p.period,
-                fitted.site,
-                warnings=(*fitted.warnings, *[faint] * bool(own.snrs[i] < _FAINT)),
-                snr=float(own.snrs[i]),
-                gof=float(own.gofs[i]),
-                error_ratio=float(own.error_ratios[i]),
-            )
-            results = _flags.result_flags(toa, m, {}, None if table is None else table[:, [i]])
-            flags = {**labels, "chan": str(chan), **results, **options.flags}
+        for i, (freq, phase, error, snr, gof, ratio) in enumerate(np.transpose(results).tolist()):
+            notes = (*fitted.warnings, faint) if snr < _FAINT else fitted.warnings
+            toa = _arrival(band, fitted.site, freq, phase, error)
+            toa = replace(toa, snr=snr, gof=gof, error_ratio=ratio, warnings=notes)
+            found = _flags.result_flags(toa, m, {}, None if table is None else table[:, [i]])
+            flags = {**labels, "chan": str(used[i]), **found, **options.flags}
             toas.append(replace(toa, flags=flags))
     return toas
