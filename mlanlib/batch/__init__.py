@@ -7,7 +7,8 @@ one archive, and `_time_axis` weights its averages and widens their errors by it
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from concurrent.futures import Executor, Future
+from concurrent.futures import Executor
+from itertools import islice
 from typing import Any
 
 from .._arrays import as_number
@@ -86,14 +87,12 @@ def _submit(
     executor: Executor, job: Job, tasks: Iterable[tuple[str, ...]], max_pending: int
 ) -> Iterator[Outcome]:
     """As ``executor.map``, which would submit every task at once."""
-    pending: deque[Future[Outcome]] = deque()
+    submitted = (executor.submit(job, task) for task in tasks)
+    pending = deque(islice(submitted, max(max_pending, 1)))
     try:
-        for task in tasks:
-            pending.append(executor.submit(job, task))
-            if len(pending) >= max_pending:
-                yield pending.popleft().result()
         while pending:
             yield pending.popleft().result()
+            pending.extend(islice(submitted, 1))
     finally:
         for future in pending:
             future.cancel()

@@ -84,7 +84,7 @@ class Job:
             outcome.failures.append(str(error))
         return outcome
 
-    def _measure(self, pieces: list[Piece], outcome: Outcome, axes: Axes) -> None:
+    def _measure(self, pieces: Sequence[Piece], outcome: Outcome, axes: Axes) -> None:
         """Add one fit's TOAs to the outcome."""
         bands, variances = zip(*(axes[own].average(rows) for own, rows in pieces), strict=True)
         # A band or subintegration that was zapped whole is no fault of the file.

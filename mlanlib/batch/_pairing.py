@@ -34,23 +34,22 @@ class _Extent(NamedTuple):
 
 def group_archives(paths: Sequence[str], site: str | None) -> list[tuple[str, ...]]:
     """The files in groups that overlap in time, each from its lowest band up."""
-    extents: list[_Extent | None] = [None] * len(paths)
+    extents = {}
     for i, path in enumerate(paths):
         # One that cannot be read stays alone, and its own task reports the cause.
         with suppress(MlanError), Archive(path) as archive:
             extents[i] = _extent(Piece(archive, range(len(archive))), site)
-    return [tuple(paths[i] for i in members) for members in _group(extents)]
+    return _group(paths, extents)
 
 
-def group_pieces(archives: Sequence[Archive], options: BatchOptions) -> list[list[Piece]]:
+def group_pieces(archives: Sequence[Archive], options: BatchOptions) -> list[Sequence[Piece]]:
     """For each fit, the piece that each band gives to it."""
     if options.average:
         return [[Piece(archive, range(len(archive))) for archive in archives]]
     pieces = [Piece(a, rows) for a in archives for rows in _stretches(a, options.tsub)]
     if len(archives) == 1:
         return [[piece] for piece in pieces]
-    extents = [_extent(piece, options.site) for piece in pieces]
-    return [[pieces[i] for i in members] for members in _group(extents)]
+    return _group(pieces, {i: _extent(piece, options.site) for i, piece in enumerate(pieces)})
 
 
 def _stretches(archive: Archive, seconds: float | None) -> list[range]:
@@ -70,30 +69,29 @@ def _stretches(archive: Archive, seconds: float | None) -> list[range]:
 def _extent(piece: Piece, site: str | None) -> _Extent:
     """Found without reading any samples."""
     first, last = (piece.archive.row(piece.rows[i]) for i in (0, -1))
+    start = first.epoch.mjd * 86400 - max(first.duration, 1) / 2
+    end = last.epoch.mjd * 86400 + max(last.duration, 1) / 2
     labels = piece.archive.labels
-    return _Extent(
-        first.epoch.mjd * 86400 - max(first.duration, 1) / 2,
-        last.epoch.mjd * 86400 + max(last.duration, 1) / 2,
-        first.freqs.min(),
-        first.freqs.max(),
-        Pulsar(labels["source"], labels["position"]),
-        site or site_name(labels["telescope"]),
-    )
+    pulsar = Pulsar(labels["source"], labels["position"])
+    site = site or site_name(labels["telescope"])
+    return _Extent(start, end, first.freqs.min(), first.freqs.max(), pulsar, site)
 
 
-def _group(extents: Sequence[_Extent | None]) -> list[list[int]]:
-    """Indices in groups, each from its lowest band up. The longest overlaps pair first."""
-    known = {i: e for i, e in enumerate(extents) if e is not None}
+def _group(items: Sequence[Any], known: dict[int, _Extent]) -> list[Any]:
+    """``items`` in tuples, each from its lowest band up. The longest overlaps pair first.
+
+    Their extents are ``known`` by index. One that has none stays alone.
+    """
     order, pairs = sorted(known, key=lambda i: known[i].start), []
     for place, i in enumerate(order):
         end = bisect_left(order, known[i].end, key=lambda j: known[j].start)
         pairs += [(-_shared(known[i], known[j]), i, j) for j in order[place + 1 : end]]
-    groups = {i: [i] for i in range(len(extents))}
+    groups = {i: [i] for i in range(len(items))}
     for _, i, j in sorted(pairs):
         if all(_shared(known[a], known[b]) for a in groups[i] for b in groups[j]):
             merged = sorted(groups[i] + groups[j], key=lambda k: known[k].low)
             groups |= dict.fromkeys(merged, merged)
-    return [members for i, members in groups.items() if i == min(members)]
+    return [tuple(items[k] for k in group) for i, group in groups.items() if i == min(group)]
 
 
 def _shared(a: _Extent, b: _Extent) -> float:
