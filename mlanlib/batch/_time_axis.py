@@ -88,7 +88,7 @@ def _reference(archive: Archive, fit: Fit, robustly: bool) -> Fitted:
     """A fit that says where the pulse is, ``robustly`` against bursts if asked."""
     rows, middle, quiet = range(len(archive)), len(archive) // 2, None
     with suppress(MlanError):
-        quiet = fit([archive.weighted(rows, quiet_weights)]) if robustly else None
+        quiet = fit([archive.weighted(rows, quiet_weights, None)]) if robustly else None
     with suppress(MlanError):
         plain = fit([archive.average()])
         a, b = plain.measurement, (quiet or plain).measurement

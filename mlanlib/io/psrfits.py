@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, suppress
+from contextlib import AbstractContextManager, ExitStack
 from os.path import basename, exists
 from typing import Any, NamedTuple
 
@@ -27,6 +27,9 @@ __all__ = ["Archive", "read_archive", "read_archive_list"]
 # No observation runs for longer. A later subintegration was added from another file, and its
 # offset counts days of 86,400 s, so that a leap second does it no harm.
 LONGEST_RUN = 86400
+
+# From a row's place in an average and its harmonics, what to multiply each channel by.
+Factors = Callable[[int, Array], Array | float]
 
 
 def read_archive(path: PathLike) -> Observation:
@@ -94,14 +97,9 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         If the pulse drifts through them, the result's ``warnings`` say so.
         """
         rows = range(len(self)) if rows is None else [range(len(self))[row] for row in rows]
-        return self[rows[0]] if len(rows) == 1 else self.weighted(rows, lambda *_: 1.0)
+        return self[rows[0]] if len(rows) == 1 else self.weighted(rows, lambda *_: 1.0, None)
 
-    def weighted(
-        self,
-        rows: Sequence[int],
-        factors: Callable[[int, Array], Array | float],
-        parts: Array | None = None,
-    ) -> Observation:
+    def weighted(self, rows: Sequence[int], factors: Factors, parts: Array | None) -> Observation:
         """As `average`, with the data of the i-th of ``rows`` times ``factors(i, harmonics)``.
 
         The epoch is weighted by the rows' ``parts`` in the result, if they are given.
@@ -209,10 +207,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def _observation(self, data: Array, row: Row, **labels: Any) -> Observation:
         dm = self._subints.dm
-        portrait = Portrait(
-            data, row.freqs, row.period, dm, weights=row.weights, shifts=row.shifts
-        )
-        return Observation(portrait, row.epoch, duration=row.duration, **self.labels, **labels)
+        p = Portrait(data, row.freqs, row.period, dm, weights=row.weights, shifts=row.shifts)
+        return Observation(p, row.epoch, duration=row.duration, **self.labels, **labels)
 
 
 def read_profiles(path: PathLike) -> ArrayTemplate:
@@ -223,11 +219,10 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
     with reading(path), ExitStack() as stack:
         subints = Subints(path, stack)
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
-        p = None
-        if swept or subints.table.rows > 1:
-            with suppress(MlanError):
-                p = read_archive(path).portrait
-        p = p or _sum_as_stored(subints, swept)
+        try:
+            p = read_archive(path).portrait
+        except MlanError:
+            p = _sum_as_stored(subints, swept)
     model = np.where(p.live[:, None], p.data, 0)
     if swept:
         model = Portrait(model, p.freqs, p.period, p.dm).dedispersed(ref_freq=subints.ref_freq)
