@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack
 from os.path import basename, exists
 from typing import Any, NamedTuple
 
@@ -14,11 +14,11 @@ from .._arrays import Array, varies
 from .._files import PathLike, read_lines
 from .._subintegrations import Blocks, find_drift
 from ..dispersion import channel_phases, phasors
-from ..errors import MlanError, naming
+from ..errors import MlanError
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
 from ..template import ArrayTemplate
-from ._fits import damage, number, quiet, rows_of, text
+from ._fits import number, quiet, reading, rows_of, text
 from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock
 
@@ -27,6 +27,9 @@ __all__ = ["Archive", "read_archive", "read_archive_list"]
 # No observation runs for longer. A later subintegration was added from another file, and its
 # offset counts days of 86,400 s, so that a leap second does it no harm.
 LONGEST_RUN = 86400
+
+# From a row's place in an average and its harmonics, what to multiply each channel by.
+Factors = Callable[[int, Array], Array | float]
 
 
 def read_archive(path: PathLike) -> Observation:
@@ -66,11 +69,11 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
-        with naming(path), ExitStack() as stack:
+        with reading(path), ExitStack() as stack:
             self._subints = subints = Subints(path, stack)
             if subints.dedispersed and subints.ref_freq <= 0:
                 raise MlanError("is dedispersed, but does not say to what frequency (REFFREQ)")
-            with damage(), quiet():
+            with quiet():
                 self._start = _read_start(subints.hdus["PRIMARY"].header)
                 self._epochs = text(subints.hdus["SUBINT"].header, "EPOCHS")
                 self._predictor = _read_predictor(subints.hdus)
@@ -85,7 +88,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def __getitem__(self, row: int) -> Observation:  # type: ignore[override]
         row = range(len(self))[row]
-        with self._reading():
+        with reading(self._path):
             return self._observation(self._subints.intensity(row), self.row(row), subint=row)
 
     def average(self, rows: Sequence[int] | None = None) -> Observation:
@@ -94,21 +97,16 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         If the pulse drifts through them, the result's ``warnings`` say so.
         """
         rows = range(len(self)) if rows is None else [range(len(self))[row] for row in rows]
-        return self[rows[0]] if len(rows) == 1 else self.weighted(rows, lambda *_: 1.0)
+        return self[rows[0]] if len(rows) == 1 else self.weighted(rows, lambda *_: 1.0, None)
 
-    def weighted(
-        self,
-        rows: Sequence[int],
-        factors: Callable[[int, Array], Array | float],
-        parts: Array | None = None,
-    ) -> Observation:
+    def weighted(self, rows: Sequence[int], factors: Factors, parts: Array | None) -> Observation:
         """As `average`, with the data of the i-th of ``rows`` times ``factors(i, harmonics)``.
 
         The epoch is weighted by the rows' ``parts`` in the result, if they are given.
 
         :meta private:
         """
-        with self._reading():
+        with reading(self._path):
             anchor, duration = self._middle(rows, parts)
             nchan, nbin = self._subints.nchan, self._subints.nbin
             total, weights = np.zeros((nchan, nbin // 2 + 1), complex), np.zeros(nchan)
@@ -140,7 +138,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def row(self, row: int) -> Row:
         """A subintegration's time, frequencies and weights."""
-        with self._reading():
+        with reading(self._path):
             epoch, period, duration = self._timing(row)
             freqs, weights = self._subints.channels(row)
             shifts = self._subints.shifts(row, freqs, period)
@@ -152,7 +150,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         Dead channels hold zeros, and have no weight.
         """
         for row in rows:
-            with self._reading():
+            with reading(self._path):
                 own, data = self.row(row), self._subints.intensity(row)
                 live = varies(data) & (own.weights > 0)
                 spectrum = fft.rfft(np.where(live[:, None], data, 0))
@@ -176,7 +174,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         spacing = np.median(np.abs(np.diff(freqs))) if len(freqs) > 1 else np.inf
         if np.abs(own.freqs - freqs).max() > spacing:
             raise MlanError("its subintegrations differ in frequency; measure them without -T")
-        lag = np.full(len(freqs), turns_between(predictor, *anchor[:2], *own[:2]))
+        spin = (1 / anchor.period + 1 / own.period) / 2
+        lag = np.full(len(freqs), turns_between(predictor, anchor.epoch, own.epoch, spin))
         # A changing period changes the sweep in turns, about the predictor's frequency.
         pivot = (predictor and predictor.freq(anchor.epoch)) or float(freqs.mean())
         for sign, row in ((1, anchor), (-1, own)):
@@ -184,16 +183,11 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
             lag += sign * (sweep - row.shifts)
         return lag
 
-    @contextmanager
-    def _reading(self) -> Iterator[None]:
-        with naming(self._path), damage(), np.errstate(invalid="ignore", over="ignore"):
-            yield
-
     @exact()
     def _timing(self, row: int) -> tuple[Epoch, float, float]:
         """The time of bin 0, the period and the duration."""
         table, predictor = self._subints.table, self._predictor
-        offset, duration = table.scalar("OFFS_SUB", row), table.scalar("TSUBINT", row)
+        offset, duration = float(table.cell("OFFS_SUB", row)), float(table.cell("TSUBINT", row))
         epoch = self._start + offset
         crosses_midnight = epoch.day != self._start.day and abs(offset) < LONGEST_RUN
         if crosses_midnight and _leap_seconds(epoch) != _leap_seconds(self._start):
@@ -202,7 +196,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
                 "so its time is uncertain by 1 s; split the archive there"
             )
         if predictor is None:
-            if not (period := table.scalar("PERIOD", row)) > 0:
+            if not (period := float(table.cell("PERIOD", row))) > 0:
                 raise MlanError("has no predictor and no period; install one (pam -E)")
             return epoch, period, duration
         if duration and self._epochs != "VALID":
@@ -213,10 +207,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def _observation(self, data: Array, row: Row, **labels: Any) -> Observation:
         dm = self._subints.dm
-        portrait = Portrait(
-            data, row.freqs, row.period, dm, weights=row.weights, shifts=row.shifts
-        )
-        return Observation(portrait, row.epoch, duration=row.duration, **self.labels, **labels)
+        p = Portrait(data, row.freqs, row.period, dm, weights=row.weights, shifts=row.shifts)
+        return Observation(p, row.epoch, duration=row.duration, **self.labels, **labels)
 
 
 def read_profiles(path: PathLike) -> ArrayTemplate:
@@ -224,14 +216,13 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
 
     One channel is taken as stored. Several are dedispersed if they are not, which takes a period.
     """
-    with naming(path), ExitStack() as stack, damage(), np.errstate(all="ignore"):
+    with reading(path), ExitStack() as stack:
         subints = Subints(path, stack)
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
-        p = None
-        if swept or subints.table.rows > 1:
-            with suppress(MlanError):
-                p = read_archive(path).portrait
-        p = p or _sum_as_stored(subints, swept)
+        try:
+            p = read_archive(path).portrait
+        except MlanError:
+            p = _sum_as_stored(subints, swept)
     model = np.where(p.live[:, None], p.data, 0)
     if swept:
         model = Portrait(model, p.freqs, p.period, p.dm).dedispersed(ref_freq=subints.ref_freq)
@@ -242,7 +233,7 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
 
 def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:
     """The weighted mean of subintegrations that no predictor can line up."""
-    period = subints.table.scalar("PERIOD", 0) if swept else 1.0
+    period = float(subints.table.cell("PERIOD", 0)) if swept else 1.0
     if not period > 0:
         raise MlanError(
             "is still dispersed, and gives no period for its epoch; dedisperse it (pam -D)"
