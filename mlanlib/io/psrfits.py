@@ -171,8 +171,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
     def _lag(self, anchor: Row, own: Row) -> Array:
         """Turns by which a subintegration's channels must be delayed to match the anchor's."""
         freqs, predictor = anchor.freqs, self._predictor
-        spacing = np.median(np.abs(np.diff(freqs))) if len(freqs) > 1 else np.inf
-        if np.abs(own.freqs - freqs).max() > spacing:
+        if _retuned(own.freqs, freqs):
             raise MlanError("its subintegrations differ in frequency; measure them without -T")
         spin = (1 / anchor.period + 1 / own.period) / 2
         lag = np.full(len(freqs), turns_between(predictor, anchor.epoch, own.epoch, spin))
@@ -241,11 +240,18 @@ def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:
     total, weights = np.zeros((subints.nchan, subints.nbin)), np.zeros((subints.nchan, 1))
     for row in range(subints.table.rows):
         data = subints.intensity(row)
+        if _retuned(subints.channels(row)[0], subints.channels(0)[0]):
+            raise MlanError("its subintegrations differ in frequency, so they make no template")
         weight = (subints.channels(row)[1] * varies(data))[:, None]
         total += weight * np.where(weight > 0, data, 0)
         weights += weight
     mean = total / np.where(weights > 0, weights, 1)
     return Portrait(mean, subints.channels(0)[0], period, subints.dm)
+
+
+def _retuned(own: Array, freqs: Array) -> bool:
+    """Whether some channel is over a channel's width from where it was."""
+    return len(freqs) > 1 and np.abs(own - freqs).max() > np.median(np.abs(np.diff(freqs)))
 
 
 def _leap_seconds(epoch: Epoch) -> int:

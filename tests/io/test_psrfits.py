@@ -233,3 +233,10 @@ def test_what_psrchive_needs_of_a_written_archive(tmp_path):
 def test_a_lone_channel_keeps_its_width(tmp_path):
     path = archive(tmp_path, labels={"bandwidth": 50.0}, freqs=FREQS[:1])
     assert read_archive(path).bandwidth == fits.getval(path, "OBSBW") == 50
+
+
+def test_subintegrations_at_other_frequencies_make_no_template(tmp_path):
+    rows = [observation(simulated(freqs=FREQS + offset)) for offset in (0, 200)]
+    mlanlib.write_archive(tmp_path / "t", rows)
+    with pytest.raises(MlanError, match="differ in frequency"):
+        mlanlib.read_template(tmp_path / "t")
