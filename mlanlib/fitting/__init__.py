@@ -18,7 +18,7 @@ from ..measurement import Measurement
 from ..template import Templates
 from ._adapt import adapt, settle
 from ._channels import fit_channels as fit_channels
-from ._doubts import Evidence, doubts
+from ._doubts import Evidence, doubts, rivals
 from ._doubts import advice_taken as advice_taken
 from ._maximise import dm_range_for, maximise, refine
 from ._options import FitOptions
@@ -168,7 +168,10 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
             index = found.peak.likelihood.scat_index
             held = f"the data do not fix the scattering index; held at {index:g}"
             notes.append(Doubt("scat_index", held))
-    return describe(found.peak, options, doubts(found, options) + notes)
+    # Robust errors also count the chance that another maximum is the true one.
+    (steps, chances), robust = rivals(found), found.peak.robust.copy()
+    robust[: steps.shape[1], : steps.shape[1]] += steps.T * chances @ steps
+    return describe(replace(found.peak, robust=robust), options, doubts(found, options) + notes)
 
 
 def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:

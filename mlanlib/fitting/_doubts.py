@@ -118,17 +118,25 @@ def _misfit(fit: Evidence) -> str | None:
 _RIVAL_ODDS = 100  # within these odds, more than one TOA in a hundred would be the wrong one
 
 
-def _ambiguous(fit: Evidence) -> str | None:
-    if len(fit.maxima.found) < 2:
-        return None
-    peak, (best, rival) = fit.peak, fit.maxima.found[:2]
+def rivals(fit: Evidence) -> tuple[Array, Array]:
+    """The steps (n, p) to other maxima that may be the true one, and their probabilities (n,)."""
+    peak, found = fit.peak, fit.maxima.found
+    steps = np.array([top.params - found[0].params for top in found])
+    steps[:, PHASE] = wrap(steps[:, PHASE])
     # Where the Hessian understates the variance, the likelihood overstates the odds.
-    drop = (best.value - rival.value) * peak.hessian[PHASE, PHASE] / peak.robust[PHASE, PHASE]
-    if drop >= np.log(_RIVAL_ODDS):
+    trust = peak.hessian[PHASE, PHASE] / peak.robust[PHASE, PHASE]
+    odds = np.exp([trust * min(top.value - found[0].value, 0) for top in found])
+    near = np.flatnonzero(odds > 1 / _RIVAL_ODDS)[1:]
+    return steps[near], odds[near] / odds.sum()
+
+
+def _ambiguous(fit: Evidence) -> str | None:
+    steps, _ = rivals(fit)
+    if not len(steps):
         return None
-    step = rival.params - best.params
+    step = steps[0]
     return (
-        f"a second maximum of comparable height lies {wrap(step[PHASE]):+.3f} turns and "
+        f"a second maximum of comparable height lies {step[PHASE]:+.3f} turns and "
         f"{step[DM]:+.3g} pc/cm^3 away, so Gaussian errors do not describe this fit"
     )
 

@@ -6,9 +6,18 @@ import numpy as np
 import pytest
 from helpers import FREQS, TEMPLATE, assert_same, noisy, pulls, reshaped, simulated
 
-from mlanlib import Portrait, datasets, make_likelihood, measure, read_archive, read_template
+from mlanlib import (
+    Portrait,
+    Template,
+    datasets,
+    make_likelihood,
+    measure,
+    read_archive,
+    read_template,
+)
+from mlanlib.dispersion import wrap
 from mlanlib.likelihood import METHODS
-from mlanlib.simulate import gaussian_template, noise_for_snr
+from mlanlib.simulate import gaussian_template, noise_for_snr, simulate_portrait
 from mlanlib.uncertainty import sandwich_covariance
 
 CASES = {
@@ -102,3 +111,25 @@ def test_halves_of_real_archives_agree(fetch, band):
             a, b = (measure(p, template, errors="robust", warn=False) for p in halves)
             gaps.append((a.dm - b.dm) / np.hypot(a.dm_err, b.dm_err))
         assert 0.75 < np.sqrt(np.mean(np.square(gaps))) < 1.25
+
+
+def test_a_rival_maximum_widens_the_errors_as_the_posterior_does():
+    """An interpulse nearly like the main pulse, against the posterior summed on a grid."""
+    twins = Template.from_function(
+        lambda phase, freq: np.exp(
+            9 * np.cos(4 * np.pi * phase) + 0.02 * np.cos(2 * np.pi * phase)
+        )
+    )
+    freqs, phases, ratios = np.linspace(500, 1000, 16), np.arange(2000) / 2000, []
+    noise = noise_for_snr(twins(freqs, 64), 40)
+    for seed in range(8):
+        portrait = simulate_portrait(twins, freqs, 64, 0.01, noise=noise, seed=seed)
+        m = measure(portrait, twins, errors="robust", fix_dm=True, warn=False)
+        if "ambiguous" in m.doubts:
+            likelihood = make_likelihood(portrait, twins)
+            values = np.array([likelihood.value([phase, 0]) for phase in phases])
+            weights = np.exp(values - values.max())
+            spread = np.average(wrap(phases - m.phase) ** 2, weights=weights) ** 0.5
+            ratios.append(m.phase_err / spread)
+    # The odds are softened wherever the robust variance exceeds the Hessian's, so it errs wide.
+    assert len(ratios) > 3 and min(ratios) > 0.95 and np.median(ratios) < 1.25
