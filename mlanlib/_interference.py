@@ -109,8 +109,8 @@ def weighting_noise(fit: BandFit, lined: LinedUp) -> Array:
     It is the fit's, raised in channels whose residuals are far louder than the others' in the
     low harmonics. Smooth interference is loud there, and hardly shows in a channel's rms.
     """
-    # Eq. B1 would take much of a loud channel's noise for its pulse.
-    lined = lined._replace(amplitudes=fit.expected_amplitudes[fit.used])
+    # Eq. B1 would take much of a loud channel's noise for its pulse, even upside down.
+    lined = lined._replace(amplitudes=np.maximum(fit.expected_amplitudes[fit.used], 0))
     noise, power = fit.noise[fit.used], np.abs(lined.residuals) ** 2
     # The loudest range counts, or what lies in it would pass for a change of the pulse.
     left = np.max([power[:, :nharm].mean(axis=1) for nharm in _LOW_RANGES], axis=0)

@@ -18,6 +18,9 @@ from ._wavelets import smooth
 _HARMONICS = 32  # used to line a portrait up with itself
 _FINE_STEPS = 32  # of DM in each coarse one
 _WIDEST = 8  # turns of sweep by which its DM may be off
+_LOW = 12  # harmonics in which smooth interference is loud
+_UNLIKE = 2.5  # times the usual residual power there; noise alone hardly reaches it
+_REWEIGHTINGS = 3
 
 
 class Reference(NamedTuple):
@@ -61,7 +64,11 @@ def survey(portraits: Iterable[Portrait]) -> Reference:
 def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
     near, far = _sharpest(portrait), _sharpest(portrait, _WIDEST)
     # With few channels a far DM can do just as well, so it must be clearly better.
-    _, sharpest, profile = far if far.power > 1.3 * near.power else near
+    summed, turns = (far, _WIDEST) if far.power > 1.3 * near.power else (near, 1)
+    # A loud channel that got into the seed would match every later template, and seem quiet.
+    for _ in range(_REWEIGHTINGS if summed.trust.min() < 1 else 0):
+        summed = _sharpest(portrait, turns, summed.trust)
+    _, sharpest, profile, _ = summed
     profile = smooth(profile, np.sqrt(top_harmonic_variance(harmonics(profile)) / len(profile)))
     power = np.abs(harmonics(profile)) ** 2
     width = np.average(np.arange(1, len(power) + 1) ** 2, weights=power) ** -0.5 / (2 * np.pi)
@@ -97,14 +104,17 @@ class _Summed(NamedTuple):
     power: float
     dm: float
     profile: Array
+    trust: Array
+    """The weight that each live channel deserves: under 1 if it is loud and unlike the sum."""
 
 
-def _sharpest(portrait: Portrait, turns: int = 1) -> _Summed:
+def _sharpest(portrait: Portrait, turns: int = 1, weights: Array | float = 1.0) -> _Summed:
     """The sum with most power, among DMs within ``turns`` of sweep of the portrait's."""
     live, slopes = portrait.live, portrait.slopes
     data = portrait.dedispersed()[live]
     data = (data - data.mean(axis=1, keepdims=True)) / data.std(axis=1, keepdims=True)
-    low = harmonics(data)[:, :_HARMONICS]
+    weights = np.broadcast_to(weights, len(data))
+    low = harmonics(data)[:, :_HARMONICS] * weights[:, None]
     # Each trial is a coarse step plus a fine one, so that all the sums are one matrix product.
     step = 1 / (4 * _HARMONICS) / (np.ptp(slopes[live]) or np.inf)
     reach = 4 * _HARMONICS * turns
@@ -118,5 +128,9 @@ def _sharpest(portrait: Portrait, turns: int = 1) -> _Summed:
     powers = np.sum(np.abs(sums) ** 2, axis=1) / data.size
     powers *= ~_interference.near_zero(portrait.dm + offsets, portrait.dm)
     best = offsets[np.argmax(powers)]
-    profile = rotate(data, -best * slopes[live]).mean(axis=0)
-    return _Summed(powers.max(), portrait.dm + best, profile)
+    data = rotate(data, -best * slopes[live])
+    profile = weights @ data / len(data)
+    left = harmonics(data - np.outer(data @ profile / (profile @ profile), profile))
+    loudness = np.mean(np.abs(left[:, :_LOW]) ** 2, axis=1) / portrait.nbin
+    trust = 1 / np.maximum(loudness / (_UNLIKE * max(np.median(loudness), 1)), 1) ** 2
+    return _Summed(powers.max(), portrait.dm + best, profile, trust)

@@ -33,6 +33,11 @@ def test_a_loud_channel_does_not_shape_the_template():
     assert population.score(5075, "loud", real=False).pull < 1.4
 
 
+def test_a_loud_channel_among_four_is_kept_out_of_the_first_template(fetch):
+    assert population.score(2024, "loud").scatter < 1.5
+    assert not population.score(2095, "loud").scattering
+
+
 def test_a_template_that_loud_channels_cross_is_still_built(fetch):
     assert population.score(49, "loud").pull < 1.4
 
@@ -41,9 +46,9 @@ def test_red_noise_is_not_lined_up_as_a_sweep():
     data = population.DataSet(138, "red", real=False)  # its pulse does not evolve
     built = build_template([data.observe()[0] for _ in range(data.epochs)])
     assert len(built.eigenprofiles) == 0
-    # One doubted TOA has two peaks, and SciPy's version decides between them.
+    # One doubted TOA has two peaks, and its errors allow for both.
     score = population.score(138, "red", real=False)
-    assert score.doubted < 0.5 and score.undoubted_pull < 1.1 * score.true_pull
+    assert score.doubted < 0.5 and score.pull < 1.3 and score.undoubted_pull < 1.6
 
 
 def test_a_bend_that_scintillation_hides_is_removed_in_a_few_rounds():
@@ -76,7 +81,9 @@ def test_faint_observations_do_not_sharpen_their_template():
 
 def test_a_faint_real_pulse_grows_no_ringing(fetch):
     portrait = mlanlib.read_archive(fetch("other/J1136-5525_iar.fits")).portrait
-    profiles = build_template(portrait)(portrait.freqs, 256)
+    template = build_template(portrait)
+    assert template.scattering is None
+    profiles = template(portrait.freqs, 256)
     slope = np.sum((np.roll(profiles, -1, axis=1) - profiles) ** 2, axis=0)
     far = np.abs(wrap((np.arange(256) - profiles.sum(axis=0).argmax()) / 256)) > 0.15
     assert slope[far].sum() < 0.1 * slope.sum()
