@@ -112,6 +112,8 @@ class Likelihood:
     """The scattering index when ``params`` holds none."""
     parameters: tuple[str, ...] = PARAMETERS
     """What the entries of ``params`` are, in order. It may stop after the DM or any later one."""
+    usual_scat_time: float = 0.0
+    """Seconds at ``scat_ref_freq`` about which the adaptive method expects the time; 0 if none."""
 
     def named(self, params: ArrayLike) -> dict[str, float]:
         """The entries of ``params`` by name."""

@@ -18,6 +18,7 @@ from ..spectra import Spectra
 from ._amplitudes import expected_snrs as expected_snrs
 from ._amplitudes import learn_prior
 from ._noise import learn_noise, whiten
+from ._scattering_prior import log_prior, with_prior
 
 __all__ = ["AdaptiveLikelihood", "learn"]
 
@@ -31,6 +32,7 @@ class AdaptiveLikelihood(Likelihood):
     Up to a constant, a channel's term in eq. 11 is z^2 / 2, where z is its S/N with the sign
     of W. Noise gives z unit variance, so a Gaussian prior on the true S/N, of mean m and
     variance t, adds -(z - m)^2 / 2 (1 + t) - ln(1 + t) / 2. Scaling a channel leaves z alone.
+    A scattering time has a prior too, if there is a ``usual_scat_time``.
 
     Make one with `mlanlib.make_likelihood`, or with `learn`.
     """
@@ -54,8 +56,8 @@ class AdaptiveLikelihood(Likelihood):
         return Likelihood(**_settings(self, bands=self.unweighted, method="mlan"))
 
     def value(self, params: ArrayLike) -> float:
-        """Eq. 11 plus the prior's term."""
-        return self._value(_snrs(self, *self.matched(params)))
+        """Eq. 11 plus the priors' terms."""
+        return self._value(_snrs(self, *self.matched(params))) + log_prior(self, params)
 
     def evaluate(self, params: ArrayLike) -> Evaluation:
         """The value and each channel's derivatives. The amplitudes are posterior means."""
@@ -66,13 +68,14 @@ class AdaptiveLikelihood(Likelihood):
         gain = 1 - shrinkage * (1 - self.prior_mean / z)
         dz = mlan.gradients / z[:, None]
         bend = (1 - shrinkage - gain)[:, None, None] * dz[:, :, None] * dz[:, None, :]
-        return mlan._replace(
+        found = mlan._replace(
             value=self._value(z),
             gradients=gain[:, None] * mlan.gradients,
             hessians=gain[:, None, None] * mlan.hessians + bend,
             information=gain[:, None, None] ** 2 * mlan.information,
             amplitudes=gain * mlan.amplitudes,
         )
+        return with_prior(self, found)
 
     def _value(self, z: Array) -> float:
         misses = np.square(z - self.prior_mean) / (1 + self.prior_variance)

@@ -8,8 +8,6 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-import numpy as np
-
 from .. import _interference
 from .._arrays import Array
 from ..errors import MlanError, MlanWarning
@@ -20,7 +18,7 @@ from ._denoise import noise_cost as noise_cost
 from ._denoise import smoothed as smoothed
 from ._learn_shapes import FEWEST, learn_shapes
 from ._reference import Reference, survey
-from ._scattering import Found, find_scattering
+from ._scattering import find_scattering
 from ._splines import delayed as delayed
 from ._splines import fit_spline_template as fit_spline_template
 from ._wavelets import smooth as smooth
@@ -128,26 +126,18 @@ def align(
         held = float(known.at(first.centre_freq)) / first.period if known else None
         law = None if scat_index is None else given.index
         found = find_scattering(average.sample, first.centre_freq, held, law)
-    if iterations > early and not settled and not (found and found.times):
-        average, model, _ = _refine(portraits, model, reference, ncomp, iterations - early)
-    _warn_of(average, first, ncomp)
     if found:
         seconds = first.period * (given.ref_freq / first.centre_freq) ** found.scat_index
         time = found.time * seconds if scat_time is None else given.time
-        known = TemplateScattering(time, given.ref_freq, found.scat_index, varies=True)
-        # Start afresh: with scintillation, each channel of the average holds another time.
-        own = max(found.times.get(reference.position, found.time), 0) * seconds
-        template = replace(start, scattering=replace(known, time=own))
-        for _ in range(iterations if found.times else 0):
-            average = average_of(portraits, template, reference, known)
-            model = average.model(ncomp)
-            # If every fit found too long a time, the average holds that much less than it should.
-            holds = replace(known, time=max(known.time - _excess(average, found, seconds), 0))
-            known = holds if scat_time is None else known
-            if average.agree(template, model):
-                break
-            template = replace(model, scattering=holds)
-        known = replace(known, time_err=found.time_err * seconds)
+        error = found.time_err * seconds
+        known = TemplateScattering(time, given.ref_freq, found.scat_index, True, error)
+    if known and found and found.differ:
+        # The error of that time would only slow the fits.
+        start = replace(model, scattering=replace(known, time_err=0))
+        average, model, _ = _refine(portraits, start, reference, ncomp, iterations)
+    elif iterations > early and not settled:
+        average, model, _ = _refine(portraits, model, reference, ncomp, iterations - early)
+    _warn_of(average, first, ncomp)
     model = replace(model, scattering=known, zero_point=reference.zero_point, dm=first.dm)
 
     if shapes:
@@ -170,7 +160,7 @@ def _refine(
     """The average and its model after at most ``passes``, and whether the model has settled."""
     for _ in range(passes):
         average = average_of(portraits, template, reference)
-        model = average.model(ncomp)
+        model = replace(average.model(ncomp), scattering=template.scattering)
         if average.agree(template, model):
             return average, model, True
         template = model
@@ -185,10 +175,3 @@ def _warn_of(average: Average, brightest: Portrait, ncomp: int | None) -> None:
     elif not average.lined_up:
         finding = "the brightest observation's channels do not line up"
         warnings.warn(f"{finding}; check its DM, and look for interference", MlanWarning, 3)
-
-
-def _excess(average: Average, found: Found, seconds: float) -> float:
-    """By how many seconds the fitted times exceed those ``found``, whose unit is ``seconds``."""
-    both = [i for i in found.times if i in average.times]
-    gaps = [average.times[i] - found.times[i] * seconds for i in both]
-    return float(np.average(gaps, weights=[found.weights[i] for i in both])) if both else 0.0

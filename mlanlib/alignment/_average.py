@@ -14,14 +14,14 @@ from ..errors import MlanError, NoDetectionError
 from ..fitting import measure
 from ..measurement import Measurement
 from ..portrait import Portrait
-from ..template import SplineTemplate, Template, TemplateScattering
+from ..template import SplineTemplate, Template
+from ._bends import hidden_bends
 from ._reference import Reference
 from ._sample import Sample, Sampler
 from ._splines import fit_spline_template
 
 _BLUR = 2.0  # times a fit's variance, which a faint one understates; chosen by trial
-_BEND_TERMS = 5  # of a polynomial in 1 / frequency^2
-_DAMPING = 0.02  # a bend is taken to show at least this share of itself
+_MOST_STRETCH = 0.5  # of the scattering time in one pass; the steps are only of first order
 _SETTLED = 3.0  # chi-square between two templates that the data can hardly tell apart
 
 
@@ -61,13 +61,8 @@ class Average(NamedTuple):
         return bool(snrs**2 @ np.sum((models[0] - models[1]) ** 2, axis=1) < _SETTLED)
 
 
-def average_of(
-    portraits: Iterable[Portrait],
-    template: Template,
-    reference: Reference,
-    common: TemplateScattering | None = None,
-) -> Average:
-    """Undo each portrait's phase and DM, bring its scattering to ``common``, and average."""
+def average_of(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Average:
+    """Undo each portrait's phase and DM, bring its scattering to the template's, and average."""
     first, grid = reference.portrait, reference.grid
     zero, centre, nharm = _fit_brightest(template, reference), first.centre_freq, first.nbin // 2
     sums, norms = np.zeros((len(grid), nharm), complex), np.zeros((len(grid), nharm))
@@ -87,9 +82,10 @@ def average_of(
         noise = _interference.weighting_noise(fit, lined)
         sampler.add(index, m, lined, noise)
         kernel = np.ones((len(nu), 1))
-        if m.scattering and common:
+        if m.scattering:
             times[index] = m.scattering.time
-            kernel = scattering_kernel(fit.taus[m.used], nharm, common.at(nu) / portrait.period)
+            held = template.taus(nu, portrait.period)
+            kernel = scattering_kernel(fit.taus[m.used], nharm, held)
         # Undo the brightest portrait's own offset, so that the zero point cannot drift.
         drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
         # At equal noise per bin, fewer bins hold less information.
@@ -104,40 +100,19 @@ def average_of(
         np.add.at(freqs, cells, weight * nu)
     seen = weights > 0
     freqs, noise, sample = freqs[seen] / weights[seen], weights[seen] ** -0.5, sampler.sample()
-    spectra = sums[seen] / norms[seen] * phasors(-_hidden_delays(sample, freqs), nharm)
-    profiles = edge_profiles(spectra, first.nbin)
+    delays, shares = hidden_bends(sample, freqs, template.taus(sample.centres, first.period))
+    held = wanted = template.taus(freqs, first.period)
+    if times and template.scattering and template.scattering.time:
+        # If the template held too little, every fit found too long a time, and the average
+        # would hold too little again. It is to hold the portraits' mean.
+        excess = np.mean(list(times.values())) / template.scattering.time - 1
+        wanted = held * (1 + np.clip(excess + shares, -_MOST_STRETCH, _MOST_STRETCH))
+    mend = phasors(-delays, nharm) * scattering_kernel(wanted, nharm, held)
+    profiles = edge_profiles(sums[seen] / norms[seen] * mend, first.nbin)
     striped = _interference.striped(profiles, freqs, noise, first)
     mostly_left = "misfit" in zero.doubts and zero.gof * first.data.size > zero.snr**2
     lined_up = not (mostly_left or "leftover" in zero.doubts)
     return Average(profiles, freqs, noise, skipped, times, sample, lined_up, striped)
-
-
-def _hidden_delays(sample: Sample, freqs: Array) -> Array:
-    """The turns by which many more passes would delay the average at ``freqs``.
-
-    A portrait with few bright scintles takes most of a bend in the template for its own phase
-    and DM, so a pass removes little of it. Here the bend is fitted together with all of those.
-    """
-    nterm = min(len(sample.centres), len(freqs), _BEND_TERMS)
-    if nterm < 3 or len(sample.positions) < 2:
-        return np.zeros(len(freqs))
-
-    def terms(at: Array) -> Array:  # the first two are a phase and a DM
-        return np.vander((at.ravel() ** -2 - np.mean(freqs**-2)) / np.ptp(freqs**-2), nterm, True)
-
-    slopes = -2j * np.pi * np.arange(1, len(sample.colour) + 1) * sample.pulses
-    roots, sharpness = np.sqrt(sample.weights), np.linalg.norm(slopes, axis=1)
-    lags = roots * np.vecdot(slopes, sample.residuals).real / sharpness  # in their errors
-    design = (roots * sharpness)[..., None] * terms(sample.freqs).reshape(*lags.shape, nterm)
-    taken = np.linalg.pinv(design[..., :2]) @ design
-    shown = design - design[..., :2] @ taken
-    score = np.einsum("nci,nc->i", shown, lags)
-    apparent, real = (np.einsum("nci,ncj->ij", x, x) for x in (design, shown))
-    real += _DAMPING * (apparent - real)
-    hidden = (np.linalg.pinv(real) - np.linalg.pinv(apparent)) @ score
-    hidden[:2] -= taken[sample.weights.sum(axis=1).argmax()] @ hidden  # keep the zero point
-    gain = hidden @ score  # in chi-square; noise alone should not bend a template
-    return terms(freqs) @ hidden * (gain > 1)
 
 
 def _blur(m: Measurement, nharm: int) -> Array:

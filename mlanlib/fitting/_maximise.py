@@ -74,6 +74,8 @@ def maximise(likelihood: Likelihood, dm: float, dm_range: float, names: tuple[st
 
 def _scattering_trials(likelihood: Likelihood, nharm: int) -> Array:
     """Seconds: none, and from a fraction of the pulse's width up to half a turn."""
+    if likelihood.usual_scat_time:
+        return np.array([likelihood.usual_scat_time])
     turns = np.geomspace(0.1 / nharm, 0.5, 2 + int(np.log2(5 * nharm)))
     # At one frequency, a very short time is a pure delay: a climb from zero has no direction.
     return np.append([0] if np.ptp(likelihood.freqs) else [], turns) * likelihood.periods[0]

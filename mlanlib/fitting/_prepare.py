@@ -60,8 +60,11 @@ def join(bands: list[Band], options: FitOptions) -> Likelihood:
     index = -4.0 if options.scat_index is None else options.scat_index
     method = "mlan" if options.method == "adaptive" else options.method  # where it starts
     names = tuple(dict.fromkeys(options.parameters + PARAMETERS))  # those fitted come first
+    known, usual = known_scattering(bands), 0.0
+    if options.method == "adaptive" and known and known.varies:
+        usual = float(known.at(ref_freq))
     return Likelihood(
-        spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method, index, names
+        spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method, index, names, usual
     )
 
 

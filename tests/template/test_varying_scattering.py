@@ -6,6 +6,7 @@ import pytest
 from helpers import observation, pulls, simulated
 from pulsars import CENTRE, PERIOD, breathing, broad, event, observe, triple
 from pulsars import pulls as campaign_pulls
+from scipy import stats
 
 import mlanlib
 from mlanlib import MlanError, MlanWarning, Template, build_template, datasets, measure
@@ -214,3 +215,63 @@ def test_shared_red_noise_is_not_a_tail_that_the_average_lacks(seed):
     rng = np.random.default_rng(seed)
     portraits = [observe(rng, nbin=128, red=30, shared=30)[0] for _ in range(20)]
     assert build_template(portraits, iterations=2).scattering is None
+
+
+def test_the_prior_on_the_time_has_the_right_derivatives():
+    portrait = observe(np.random.default_rng(0), tau=0.02, snr=60, nbin=128)[0]
+    likelihood = mlanlib.make_likelihood(portrait, true_template(0.02), method="adaptive")
+    m = measure(portrait, true_template(0.02), method="adaptive", ref_freq=CENTRE, warn=False)
+    usual = 0.02 * PERIOD
+    point, scales = np.array([m.phase, m.dm, 1.5 * usual]), np.array([0.01, 0.01, usual])
+
+    def slopes(function):
+        steps = np.diag(scales) * 1e-5
+        return np.array([function(point + h) - function(point - h) for h in steps]) / 2e-5
+
+    flat, student = replace(likelihood, usual_scat_time=0), stats.t(4, usual, 0.35 * usual)
+    expected = student.logpdf(point[2]) - student.logpdf(usual)
+    assert likelihood.value(point) - flat.value(point) == pytest.approx(expected)
+    assert likelihood.evaluate(point).value == pytest.approx(likelihood.value(point), 1e-12)
+    np.testing.assert_allclose(likelihood.gradient(point) * scales, slopes(likelihood.value), 1e-5)
+    hessian = likelihood.hessian(point) * scales[:, None]
+    np.testing.assert_allclose(hessian, slopes(likelihood.gradient), 1e-5)
+
+
+@pytest.mark.parametrize("snr", [60, 300])
+def test_the_prior_lets_a_threefold_event_through(snr):
+    rng, template = np.random.default_rng(0), true_template(0.01)
+    options = {"method": "adaptive", "errors": "robust", "ref_freq": CENTRE, "warn": False}
+    misses = []
+    for _ in range(30):
+        portrait, (phase, _) = observe(rng, tau=0.03, snr=snr, nbin=128)
+        m = measure(portrait, template, **options)
+        misses.append(wrap(m.phase - phase) / m.phase_err)
+    assert abs(np.mean(misses)) < 1 and np.abs(misses).max() < 4
+
+
+@pytest.mark.parametrize("seed", [2024, 2131])
+def test_the_templates_time_is_the_mean_and_not_the_sharpest_portraits(seed, fetch):
+    data = population.DataSet(seed, "scattering")
+    found = align([data.observe()[0] for _ in range(min(data.epochs, 10))], shapes=False)
+    mean = np.mean(list(found.scat_times.values()))
+    assert found.template.scattering.time == pytest.approx(mean, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    "seed",
+    [
+        2032,  # a narrow band, where the changes and a faint tail give one time
+        2057,  # evolution lengthens the tail, and the changes rule that time out
+        2093,  # a faint tail that is too long to be evolution
+        2157,  # a lopsided tail on a pulse that evolves strongly too
+        2495,  # four epochs that have nearly one time by chance
+    ],
+)
+def test_weak_signs_of_it_are_enough_where_nothing_else_gives_them(seed, fetch):
+    score = population.score(seed, "scattering")
+    assert score.scattering and score.pull < 1.4
+
+
+def test_a_pulse_that_widens_evenly_has_no_tail(fetch):
+    data = population.DataSet(2546)
+    assert build_template([data.observe()[0] for _ in range(data.epochs)]).scattering is None
