@@ -79,6 +79,7 @@ def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
         f"topocentric DM {portrait.dm:.7f} "
         + ("(where its summed pulse is sharpest)" if swept else "(its header's)")
     )
+    profile /= np.linalg.norm(profile)  # as every later template is, and so the average too
     seed = Template.from_array(profile, np.array([portrait.centre_freq]), dm=portrait.dm)
     return portrait, zero_point, seed
 

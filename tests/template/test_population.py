@@ -81,7 +81,11 @@ def test_faint_observations_do_not_sharpen_their_template():
 
 def test_a_faint_real_pulse_grows_no_ringing(fetch):
     portrait = mlanlib.read_archive(fetch("other/J1136-5525_iar.fits")).portrait
-    template = build_template(portrait)
+    found = align(portrait)
+    template, weights = found.template, found.noise**-2
+    model = weights @ template(found.freqs, 256)
+    model -= model.mean()
+    assert weights @ found.profiles @ model / (model @ model) == pytest.approx(1, abs=0.25)
     assert template.scattering is None
     profiles = template(portrait.freqs, 256)
     slope = np.sum((np.roll(profiles, -1, axis=1) - profiles) ** 2, axis=0)
