@@ -8,6 +8,7 @@ import numpy as np
 
 from .._arrays import Array
 from ..dispersion import scattering_kernel
+from ._one_profile import amplitudes_of
 from ._sample import Sample
 
 _TERMS = 5  # of a polynomial in 1 / frequency^2
@@ -32,7 +33,7 @@ def hidden_bends(sample: Sample, freqs: Array, taus: Array) -> Array:
     nharm, pulses = len(sample.colour), sample.pulses
     delay = -2j * np.pi * np.arange(1, nharm + 1) * pulses
     tail = delay * taus[:, None] * scattering_kernel(taus, nharm)
-    tail -= (np.vecdot(pulses, tail).real / np.vecdot(pulses, pulses).real)[:, None] * pulses
+    tail -= amplitudes_of(pulses, tail) * pulses
     axes, sizes = np.linalg.qr(np.hstack([delay, tail]).reshape(-1, 2, nharm).view(float).mT)
     roots, n = np.sqrt(sample.weights), len(sample.weights)
     lags = np.einsum("nc,cka,nck->nca", roots, axes, sample.residuals.view("f4")).reshape(n, -1)
