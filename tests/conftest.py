@@ -1,4 +1,6 @@
 import os
+import shutil
+import subprocess
 from functools import cache
 
 import pytest
@@ -39,5 +41,21 @@ def mlan(capsys, tmp_path, monkeypatch):
     def run(*words):
         status = main([str(word) for word in words])
         return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.fixture(scope="session")
+def program():
+    """Runs tempo2 or a program of PSRCHIVE, and gives its output. Skips where it is absent."""
+
+    def run(name, *words, cwd=None):
+        home = "TEMPO2" if name == "tempo2" else "PSRCHIVE"
+        if not (shutil.which(name) and os.getenv(home)):
+            pytest.skip(f"{home.lower()} is not installed")
+        command = [name, *map(str, words)]
+        done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=300)
+        assert done.returncode == 0, done.stdout + done.stderr
+        return done.stdout
 
     return run
