@@ -27,9 +27,8 @@ def pytest_collection_modifyitems(items: list[pytest.Item]) -> None:
         return
     try:
         datasets.fetch("J1909-3744/J1909-3744.nonesw.par")
-    except MlanError as error:
+    except MlanError:
+        reason = "needs a network, or a copy of the data in MLANLIB_DATA"
         for item in items:
             if item.path in needy:
-                item.add_marker(
-                    pytest.mark.skip(f"needs real data: {error}")
-                )
+                item.add_marker(pytest.mark.skip(reason))

@@ -8,7 +8,8 @@ import shutil
 import subprocess
 import tempfile
 
-BROWSER = shutil.which("chromium") or shutil.which("google-chrome")
+# Chrome comes first: on GitHub's Ubuntu runners, Chromium finds no usable sandbox.
+BROWSER = shutil.which("google-chrome") or shutil.which("chromium")
 FLAGS = "--headless --disable-gpu --disable-quic --no-first-run --disable-background-networking"
 FLAGS += " --disable-component-update --disable-sync --virtual-time-budget=20000 --dump-dom"
 if hasattr(os, "geteuid") and os.geteuid() == 0:

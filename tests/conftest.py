@@ -1,6 +1,7 @@
 import os
 import shutil
 import subprocess
+from collections import Counter
 from functools import cache
 
 import pytest
@@ -10,20 +11,35 @@ from mlanlib import MlanError, datasets
 from mlanlib.cli import main
 
 
+NO_DATA = "real data"  # the reason for a skip names what the test lacks
+
+
+def pytest_terminal_summary(terminalreporter):
+    skipped = terminalreporter.stats.get("skipped", [])
+    lacking = Counter(report.longrepr[2].removeprefix("Skipped: ") for report in skipped)
+    if count := lacking.pop(NO_DATA, 0):
+        terminalreporter.line(
+            f"{count} tests lack real data: connect to a network, or set MLANLIB_DATA to a copy "
+            "(see book/data.md)"
+        )
+    if lacking:
+        terminalreporter.line(f"{lacking.total()} tests need {', '.join(sorted(lacking))}")
+
+
 @cache
-def why_no_data():
+def data_at_hand():
     try:
         datasets.fetch("J1909-3744/J1909-3744.nonesw.par")
-    except MlanError as error:
-        return str(error)
-    return None
+    except MlanError:
+        return False
+    return True
 
 
 @pytest.fixture(scope="session")
 def fetch():
     """Real data. A test that asks for it is skipped without data or network."""
-    if why_no_data() and not os.getenv("MLANLIB_DATA"):
-        pytest.skip(f"needs real data: {why_no_data()}")
+    if not (os.getenv("MLANLIB_DATA") or data_at_hand()):
+        pytest.skip(NO_DATA)
     return datasets.fetch
 
 
@@ -52,7 +68,7 @@ def program():
     def run(name, *words, cwd=None):
         home = "TEMPO2" if name == "tempo2" else "PSRCHIVE"
         if not (shutil.which(name) and os.getenv(home)):
-            pytest.skip(f"{home.lower()} is not installed")
+            pytest.skip("tempo2" if name == "tempo2" else "PSRCHIVE")
         command = [name, *map(str, words)]
         done = subprocess.run(command, capture_output=True, text=True, cwd=cwd, timeout=300)
         assert done.returncode == 0, done.stdout + done.stderr

@@ -12,6 +12,7 @@ jobs:
         with:
           python-version: "3.11"
           cache: pip
+      - uses: mamba-org/setup-micromamba@v2 # for tempo2 and PSRCHIVE
       - uses: actions/cache@v6
         with:
           path: ~/.cache/mlanlib
@@ -24,7 +25,7 @@ jobs:
       - run: bash .ci/run
   newest-python:
     runs-on: ubuntu-latest
-    timeout-minutes: 20
+    timeout-minutes: 30
     steps:
       - uses: actions/checkout@v7
       - uses: actions/setup-python@v7

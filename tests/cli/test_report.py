@@ -51,7 +51,7 @@ def outcomes_of(toas):
     return [Outcome((one.name,), [one]) for one in toas]
 
 
-@pytest.mark.skipif(not browser.BROWSER, reason="needs Chromium")
+@pytest.mark.skipif(not browser.BROWSER, reason="Chromium")
 def test_the_page_in_a_browser(mlan, tmp_path):
     helpers.archive(".", "bright.fits", snr=1000)
     helpers.archive(".", NAME, mlanlib.Epoch(59010, 0.0), snr=200)
