@@ -34,6 +34,14 @@ KINDS = {
         "The pulse moves through the subintegrations, so their average is smeared.",
         "install a better ephemeris (pam -E), or time each subintegration",
     ),
+    "stray": Kind(
+        "The pulse of some subintegration is far from the others', by more than jitter explains.",
+        "look at that subintegration, and zap it if it is at fault",
+    ),
+    "no_jitter": Kind(
+        "The subintegrations could not be compared, so the error may lack their jitter.",
+        "remove the subintegrations that cannot be used",
+    ),
     "other_pulsar": Kind(
         "The headers of the data and of the template name different pulsars.",
         "check that it is the right template",

@@ -10,8 +10,11 @@ import numpy as np
 
 from .._arrays import Array
 from ..adaptive import expected_snrs
+from ..template import TemplateJitter
+from ._band_jitter import UNKNOWN
 from ._blocks import TINY, Blocks
-from ._jitter import jitter_rate, likeliest_rate
+from ._jitter import Phases, likeliest_rate
+from ._strays import find_strays
 
 _LOUD = 3.0  # excess of power that one cell's noise seldom shows; n cells get this over root n
 _BRIGHT = 0.9  # the quantile of brightness above which cells show the template's misfit
@@ -37,10 +40,16 @@ class Cells:
     - ``sharpness``, the information on phase from a pulse of unit amplitude, per turn squared;
     - ``amplitude``, the posterior mean;
     - ``expected``, an amplitude that owes so little to the cell's own noise that it can weight it.
+
+    ``strays`` (nblock,) is zero, but for blocks that `set_strays_aside` has found to be that many
+    turns late.
     """
 
     def __init__(self, summary: Blocks, freqs: Array) -> None:
-        self.summary, self._sweep, live = summary, freqs**-2, summary.weight > 0
+        self.summary = summary
+        self.strays = np.zeros(len(summary.weight))
+        self._sweep = freqs**-2
+        live = summary.weight > 0
         noise = summary.white * _excess_noise(summary) + TINY
         # Coloured noise scales the variances of all cells alike.
         precision = summary.weight**2 / noise / np.mean((summary.height_noise / noise)[live])
@@ -58,37 +67,60 @@ class Cells:
         self.amplitude = level * np.maximum(prior + miss * spread / (spread + 1), _FAINTEST)
         self.expected = level * np.maximum(prior + miss * spread / (spread + _CAUTION), _FAINTEST)
 
-    def jitter(self, count: int, proven: bool = True) -> float:
-        """Its variance times the seconds averaged, from the phases of ``count`` stretches of time.
+    def set_strays_aside(self, usual: TemplateJitter | None) -> None:
+        """Find the blocks whose pulse is too far off for jitter, and omit them from `phases`."""
+        filled = self._information() >= TINY
+        self.strays[filled] = find_strays(self.phases(), usual or UNKNOWN)
 
-        The phases are taken to first order, which needs no detection. Unless the jitter must be
-        ``proven``, any scatter about a constant phase counts, of blocks in which a pulse is seen.
+    def phases(self, count: int | None = None, least: float = TINY) -> Phases:
+        """Those of the blocks, or of ``count`` longer stretches, that have ``least`` information.
+
+        They are taken to first order, which needs no detection.
         """
-        summary, weights = self.summary, self.sharpness * self.amplitude
-        shifts = -summary.slope / (summary.weight + TINY) / summary.steepness
-        information, nblock = np.vecdot(weights, self.amplitude), len(weights)
-        members = np.eye(nblock)[np.arange(nblock) * min(count, nblock) // nblock].T
-        least = TINY if proven else min(_SEEN * summary.steepness.mean() ** 2, information.max())
+        summary, information = self.summary, self._information()
+        nblock = len(information)
+        stretch_of = np.arange(nblock) * min(count or nblock, nblock) // nblock
+        members = np.eye(nblock)[stretch_of].T * (self.strays == 0)
         members = members[members @ information >= least]
-        variances, durations = 1 / (members @ information), members @ summary.durations
-        offsets = members @ (np.vecdot(weights, shifts) + information * summary.track) * variances
-        if not proven:
-            return likeliest_rate(np.ones((len(offsets), 1)), offsets, variances, durations)
+        variances = 1 / (members @ information)
+        shifts = -summary.slope / (summary.weight + TINY) / summary.steepness
+        scores = np.vecdot(self.sharpness * self.amplitude, shifts) + information * summary.track
         times = members @ (information * summary.times) * variances
-        return jitter_rate(times, offsets, variances, durations)
+        return Phases(times, members @ scores * variances, variances, members @ summary.durations)
+
+    def scatter(self) -> float:
+        """The rate of jitter, if all scatter about one phase counts, of blocks that are seen."""
+        brightest = self._information()[self.strays == 0].max()
+        phases = self.phases(least=min(_SEEN * self.summary.steepness.mean() ** 2, brightest))
+        return likeliest_rate(phases, np.ones((len(phases.times), 1)))
 
     def variances(self, rows: range, weights: Array, rate: float, dm: bool = False) -> Variances:
         """Those of the phase, or of the ``dm`` in some unit, for a weighted average of ``rows``.
 
         Jitter gives a block the variance ``rate`` over its duration, alike in all channels.
         """
-        share, pulses = self.summary.share(rows), weights * self.amplitude
+        share = self.summary.share(rows)
+        noise, leverage = self._response(share, weights, dm)
+        return Variances(noise, rate * share @ (leverage**2 / (self.summary.durations + TINY)))
+
+    def stray_shift(self, rows: range, weights: Array) -> float:
+        """Turns by which the strays delay a weighted average of ``rows``."""
+        share = self.summary.share(rows)
+        _, leverage = self._response(share, weights, dm=False)
+        return float(share @ (leverage * self.strays))
+
+    def _information(self) -> Array:
+        """The inverse variance of each block's phase, shape (nblock,)."""
+        return np.vecdot(self.sharpness * self.amplitude, self.amplitude)
+
+    def _response(self, share: Array, weights: Array, dm: bool) -> tuple[float, Array]:
+        """A parameter's variance from noise, and how far it follows each block's phase."""
+        pulses = weights * self.amplitude
         signal = share @ pulses + TINY
         information = signal**2 / (share @ (weights**2 / (self.sharpness + TINY)) + TINY)
         lever = self._sweep - np.average(self._sweep, weights=information + TINY) if dm else 1.0
         noise = 1 / (np.sum(information * lever**2) + TINY)
-        leverage = pulses @ (information * lever * noise / signal)
-        return Variances(noise, rate * share @ (leverage**2 / (self.summary.durations + TINY)))
+        return noise, pulses @ (information * lever * noise / signal)
 
 
 def _excess_noise(summary: Blocks) -> Array:

@@ -1,4 +1,9 @@
-"""Jitter as a statistic: the scatter of phases about a smooth track, beyond their errors."""
+"""Jitter as a statistic: the scatter of phases about a smooth track, beyond their errors.
+
+At the rate J, a phase has its noise's variance plus J over its duration.
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial.legendre import legvander
@@ -12,44 +17,76 @@ _LEAST_EXCESS = 1.25  # in variance; error bars are not known well enough to cla
 _POINTS_PER_DEGREE = 5  # of the track, so that most points are left to measure the scatter
 _NULL = 100  # times the least variance: such a point does little to fix the track
 _MAX_DEGREE = 7  # enough for a whole orbit of a poorly modelled binary
-_OUTLIER = 6  # times the typical residual: a wrong peak or interference, and not jitter
 
 
-def jitter_rate(times: Array, offsets: Array, variances: Array, durations: Array) -> float:
-    """The J for which ``offsets`` scatter with ``variances + J / durations``; 0 if unneeded.
+class Phases(NamedTuple):
+    """Where the pulse is in each of n stretches of time. All have shape (n,)."""
 
-    All have shape (n,). A poor ephemeris moves the pulse smoothly, so the scatter is taken
-    about a polynomial: a parabola, or a higher one if there are points to spare.
-    """
-    if len(times) < LEAST_POINTS or not np.ptp(times):
+    times: Array
+    """Seconds."""
+    offsets: Array
+    """Turns."""
+    variances: Array
+    """From noise alone, in turns squared."""
+    durations: Array
+    """Seconds."""
+
+    def take(self, which: Array) -> "Phases":
+        """Those that ``which`` selects."""
+        return Phases(*(column[which] for column in self))
+
+    def track(self) -> Array:
+        """The terms (n, nterm) of the polynomial by which a poor ephemeris may move the pulse.
+
+        It is a parabola, or a higher one if there are points to spare. Under five points get a
+        lower one, so that some scatter is left.
+        """
+        useful = np.sum(self.variances < _NULL * self.variances.min())
+        degree = np.clip(useful // _POINTS_PER_DEGREE, 2, _MAX_DEGREE)
+        degree = min(degree, (len(np.unique(self.times)) - 1) // 2)
+        elapsed = self.times - self.times.min()
+        return legvander(2 * elapsed / (elapsed.max() or 1) - 1, degree)
+
+
+def log_likelihoods(phases: Phases, track: Array, rates: Array) -> Array:
+    """Of each of ``rates`` (nrate,), with the multiples of ``track`` (n, nterm) integrated out."""
+    errors = np.sqrt(phases.variances + rates[:, None] / phases.durations)
+    # One QR gives the determinant of the track's information, and then the root of chi-square.
+    whitened = np.column_stack([track, phases.offsets]) / errors[..., None]
+    diagonal = np.abs(np.linalg.diagonal(np.linalg.qr(whitened, mode="r")))
+    nterm = track.shape[1]
+    chi2 = np.sum(diagonal[:, nterm:] ** 2, axis=1)
+    volume = np.log(diagonal[:, :nterm]).sum(axis=1)
+    return -chi2 / 2 - volume - np.log(np.sqrt(2 * np.pi) * errors).sum(axis=1)
+
+
+def proven_rate(phases: Phases) -> float:
+    """The J that these phases alone call for; zero if they are few, or do not need one."""
+    if len(phases.times) < LEAST_POINTS or not np.ptp(phases.times):
         return 0.0
-    degree = np.clip(sum(variances < _NULL * min(variances)) // _POINTS_PER_DEGREE, 2, _MAX_DEGREE)
-    design = legvander(2 * (times - times.min()) / np.ptp(times) - 1, degree)
-    # The worst point goes first, since it drags the track away from its neighbours.
-    for dof in range(len(times) - degree - 1, _LEAST_DOF - 1, -1):
-        rate = likeliest_rate(design, offsets, variances, durations)
-        pulls = np.abs(_pulls(design, offsets, variances + rate / durations))
-        if pulls.max() <= _OUTLIER * np.median(pulls) / special.ndtri(0.75) or dof == _LEAST_DOF:
-            break
-        variances = np.where(pulls == pulls.max(), np.inf, variances)
-    chi2 = np.sum(_pulls(design, offsets, variances) ** 2)
+    track = phases.track()
+    dof = len(track) - track.shape[1]
+    chi2 = np.sum(_pulls(track, phases.offsets, phases.variances) ** 2)
     if chi2 < _LEAST_EXCESS * dof or special.chdtrc(dof, chi2) > _CHANCE:
         return 0.0
-    # Dividing by a variance from few points inflates a pull, as in Student's t.
-    weights = 1 / (variances * durations + rate)
-    return rate / (1 - 2 / max(weights.sum() ** 2 / sum(weights**2) - degree - 1, _LEAST_DOF))
+    rate = likeliest_rate(phases, track)
+    # A variance from few points is often too small, which inflates pulls as in Student's t.
+    weights = 1 / (phases.variances * phases.durations + rate)
+    effective_dof = weights.sum() ** 2 / sum(weights**2) - track.shape[1]
+    return rate / (1 - 2 / max(effective_dof, _LEAST_DOF))
 
 
-def likeliest_rate(design: Array, offsets: Array, variances: Array, durations: Array) -> float:
-    """That J for the scatter about a fit of ``design`` (n, nterm), by Fisher scoring."""
+def likeliest_rate(phases: Phases, track: Array) -> float:
+    """The J for the scatter about a fit of ``track`` (n, nterm), by Fisher scoring."""
     rate = 0.0
     for _ in range(20):  # it settles in a few steps
-        total = variances + rate / durations
-        basis = np.linalg.qr(design / total[:, None] ** 0.5)[0]
+        total = phases.variances + rate / phases.durations
+        basis = np.linalg.qr(track / total[:, None] ** 0.5)[0]
         # Each squared pull should be one, less what the track absorbs. Noisy points say little.
-        expected, weights = 1 + 1e-9 - np.sum(basis**2, axis=1), 1 / (total * durations)
-        step = weights @ (_pulls(design, offsets, total) ** 2 - expected) / (weights**2 @ expected)
-        rate = max(rate + step, 0.0)
+        expected = 1 + 1e-9 - np.sum(basis**2, axis=1)
+        weights = 1 / (total * phases.durations)
+        excess = _pulls(track, phases.offsets, total) ** 2 - expected
+        rate = max(rate + weights @ excess / (weights**2 @ expected), 0.0)
     return float(rate)
 
 

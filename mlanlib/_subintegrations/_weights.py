@@ -21,15 +21,20 @@ def quiet_weights(index: int, data: Array) -> Array:
 def best_weights(cells: Cells, rows: range) -> Array:
     """The weights (nblock, nchan) that promise the best phase and DM from an average of ``rows``.
 
-    The archive's own are kept unless a rule is clearly better. Each channel keeps its mean
-    amplitude, and so its flux.
+    The archive's own are kept unless a rule is clearly better. Strays get none, unless there is
+    nothing else. Each channel keeps its mean amplitude, and so its flux.
     """
-    summary, rate = cells.summary, cells.jitter(len(cells.amplitude), proven=False)
-    matched = cells.expected * cells.sharpness
+    summary, rate = cells.summary, cells.scatter()
+    share = summary.share(rows)
+    kept = (cells.strays == 0)[:, None]
+    if not np.any(share @ (summary.weight * kept)):
+        kept = np.ones_like(kept)
+    own = summary.weight * kept
+    matched = cells.expected * cells.sharpness * kept
     # A cell's variance from jitter, over that from noise.
     jitter = rate * cells.expected * matched / (summary.durations[:, None] + TINY)
     rules = (
-        cells.sharpness,  # by noise alone
+        cells.sharpness * kept,  # by noise alone
         matched / (1 + jitter.sum(axis=1, keepdims=True)),  # the best for the phase
         matched / (1 + jitter * jitter.shape[1]),  # keeps the jitter out of the DM
     )
@@ -37,11 +42,11 @@ def best_weights(cells: Cells, rows: range) -> Array:
     def variances(weights: Array) -> Array:
         return np.array([sum(cells.variances(rows, weights, rate, dm)) for dm in (False, True)])
 
-    best, least = summary.weight, 1 - _LUCK / (2 * summary.pulse.shape[1])
+    best, least = own, 1 - _LUCK / (2 * summary.pulse.shape[1])
     for weights in rules:
-        ratios = variances(weights) / variances(summary.weight)
-        noise, before = (cells.variances(rows, w, 0).noise for w in (weights, summary.weight))
+        ratios = variances(weights) / variances(own)
+        noise, before = (cells.variances(rows, w, 0).noise for w in (weights, own))
         if ratios.max() < _HARMLESS and ratios.mean() < least and noise < _NOISIER * before:
             best, least = weights, ratios.mean()
-    flux, found = (summary.share(rows) @ (w * cells.amplitude) for w in (summary.weight, best))
+    flux, found = (share @ (w * cells.amplitude) for w in (summary.weight, best))
     return best * flux / (found + TINY)

@@ -21,6 +21,7 @@ from ._bands import tie_bands as tie_bands
 from ._job import ASSESSED as ASSESSED
 from ._job import Job, Outcome
 from ._job import adjust as adjust
+from ._learn_jitter import learn_jitter as learn_jitter
 from ._options import BatchOptions
 from ._pairing import group_archives
 
@@ -47,7 +48,8 @@ def measure_archives(
 
     A bad option is refused at once. A bad archive is reported in its outcome and does not stop
     the rest. Warnings are kept in `TOA.warnings`, and are not issued. With ``errors="robust"``,
-    the errors of an archive of 8 or more subintegrations include the jitter that they show.
+    the errors include jitter: what the template has learnt, updated by the archive's own
+    subintegrations. If the template has learnt none, the archive needs 8 or more to show it.
     With ``method="adaptive"``, an average weights each channel of each subintegration by its
     noise and its brightness.
 

@@ -13,15 +13,18 @@ from ..observation import Observation
 from ..template import Template
 from ..toas import (
     Fitted,
+    by_duration,
     choose_template,
     fit_observations,
     for_any_band,
     narrowband_toas,
+    usual_rates,
     wideband_toa,
+    with_jitter,
 )
 from ._options import BatchOptions
 from ._pairing import Piece, group_pieces
-from ._time_axis import TimeAxis, with_jitter
+from ._time_axis import TimeAxis
 
 ASSESSED = 3  # archives on which each template's noise is judged
 _SETTLED = 0.3  # errors by which the DM may still move when channels were averaged at it
@@ -67,7 +70,7 @@ class Job:
                 archives = [stack.enter_context(Archive(path)) for path in paths]
                 groups, missed = group_pieces(archives, self.options), []
                 nfits = Counter(piece.archive for pieces in groups for piece in pieces)
-                axes = {a: TimeAxis(a, self._fit, nfits[a], self.options) for a in archives}
+                axes = {a: TimeAxis(a, self.fit, nfits[a], self.options) for a in archives}
                 for pieces in groups:
                     try:
                         self._measure(pieces, outcome, axes)
@@ -90,13 +93,17 @@ class Job:
         # A band or subintegration that was zapped whole is no fault of the file.
         if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
             raise NoDetectionError(f"{bands[0].name}: no live channel")
-        fitted = self._fit([bands[i] for i in live], self.options.fscrunch)
+        fitted = self.fit([bands[i] for i in live], self.options.fscrunch)
         options, narrowband = self.options, self.options.narrowband
         # Narrowband TOAs have no DM, so they need no position for its Doppler factor.
         bare = replace(options, barycentric=False, flux=False)
         wideband = wideband_toa(fitted, bare if narrowband else options)
         toas = narrowband_toas(fitted, options) if narrowband else [wideband]
-        found = [variances[i] for i in live if variances[i]]
+        found = []
+        for i, usual in zip(live, usual_rates(fitted.measurement), strict=True):
+            own = axes[pieces[i].archive].rate
+            rate = usual if own is None else own
+            found.append(variances[i] or by_duration(bands[i], fitted.measurement, rate))
         steady = min(axes[pieces[i].archive].steady for i in live)
         for toa in toas:
             wider = with_jitter(toa, found, steady, fitted.measurement.period)
@@ -107,7 +114,8 @@ class Job:
         if self.on_fit:
             self.on_fit(wideband)
 
-    def _fit(self, bands: list[Observation], fscrunch: int = 1) -> Fitted:
+    def fit(self, bands: list[Observation], fscrunch: int = 1) -> Fitted:
+        """Simultaneous ``bands``, each with its own template."""
         chosen = [choose_template(band, self.templates) for band in bands]
         templates, offsets = [self.templates[i] for i in chosen], [self.offsets[i] for i in chosen]
         dm, may_hold = self.options.dm, self.options.hold_lone_channel or self.options.narrowband

@@ -1,25 +1,27 @@
 """An archive's subintegrations against one fit: the weights of its averages, and their jitter."""
 
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from .._arrays import Array
 from .._subintegrations import (
     LEAST_POINTS,
     Cells,
+    Phases,
     Variances,
     best_weights,
+    proven_rate,
     pulse_track,
     quiet_weights,
+    updated,
 )
 from ..dispersion import wrap
-from ..doubts import kinds_of
-from ..errors import MlanError
+from ..doubts import Doubt, kinds_of
+from ..errors import MlanError, NoDetectionError
 from ..fitting import FitOptions
-from ..io.psrfits import LONGEST_RUN, Archive
-from ..io.tim import TOA
+from ..io.psrfits import LONGEST_RUN, Archive, tuned_alike
 from ..observation import Observation
 from ..spectra import harmonics
 from ..toas import Fitted
@@ -33,80 +35,158 @@ Fit = Callable[[list[Observation]], Fitted]
 
 
 class TimeAxis:
-    """One archive, which goes into ``nfits`` fits. It is summarised if the ``options`` need it."""
+    """One archive, which goes into ``nfits`` fits. It is summarised if the ``options`` need it.
+
+    ``rate`` is its jitter in turns squared times seconds, or None if it was not measured.
+    ``steady`` is the variance of phase, in turns squared, that all its TOAs share.
+    """
 
     def __init__(self, archive: Archive, fit: Fit, nfits: int, options: FitOptions) -> None:
-        self._archive, self._rate, self.steady = archive, 0.0, 0.0
-        self._cells: Cells | None = None
+        self.rate: float | None = None
+        self.steady = 0.0
+        self._archive = archive
         self._weighted = options.method == "adaptive" and nfits < len(archive)
-        robust = options.errors == "robust" and len(archive) >= LEAST_POINTS
-        with suppress(MlanError):  # without a pulse, averages are plain and have no jitter
-            if self._weighted or robust:
-                reference = _reference(archive, fit, self._weighted)
-                self._cells = cells = _cells(archive, reference)
-            # Between the observations of a sum, scatter is not jitter.
-            if robust and np.ptp(cells.summary.times) <= LONGEST_RUN:
-                many = nfits >= min(_MANY, len(archive))
-                self._rate = cells.jitter(nfits if many else len(archive))
-                # A steady misfit shifts many TOAs alike, so it is no part of their scatter.
-                whole = cells.variances(range(len(archive)), cells.summary.weight, self._rate)
-                self.steady = many * max(reference.measurement.phase_err**2 - sum(whole), 0)
+        self._rows: set[int] = set()  # those that the cells describe
+        self._doubts: tuple[Doubt, ...] = ()
+        robust = options.errors == "robust" and len(archive) > 1
+        if not (self._weighted or robust):
+            return
+        try:
+            rows = tuned_alike(archive)
+            reference = _reference(archive, rows, fit, self._weighted)
+            self._cells = _cells(archive, rows, reference)
+        except NoDetectionError:
+            return  # without a pulse, averages are plain and show no jitter
+        except MlanError as error:
+            # The other subintegrations may still give TOAs.
+            self._doubts = (
+                Doubt("no_jitter", f"jitter was not measured, since {error}"),
+            ) * robust
+            return
+        self._rows = set(rows)
+        if robust and _one_observation(self._cells):
+            self._measure_jitter(reference, nfits)
+
+    def _measure_jitter(self, reference: Fitted, nfits: int) -> None:
+        cells, nrows = self._cells, len(self._archive)
+        many = nfits >= min(_MANY, nrows) and nrows >= LEAST_POINTS
+        phases = cells.phases(nfits if many else nrows)
+        usual = reference.measurement.bands[0].template.jitter
+        if usual and reference.bands[0].duration:
+            self.rate = updated(usual, phases).rate
+        else:
+            self.rate = proven_rate(phases)
+        if many:
+            # A steady misfit shifts many TOAs alike, so it is no part of their scatter.
+            whole = cells.variances(range(nrows), cells.summary.weight, self.rate)
+            self.steady = max(reference.measurement.phase_err**2 - sum(whole), 0)
 
     def average(self, rows: range) -> tuple[Observation, Variances | None]:
         """The average of ``rows``, and the variances of its phase if the archive tells them.
 
         It is weighted by cell if the method is adaptive.
         """
-        if not (cells := self._cells):
-            return self._archive.average(rows), None
-        summary, blocks = cells.summary, cells.summary.block_of[rows]
-        weights = best_weights(cells, rows) if self._weighted else summary.weight
-        variances = cells.variances(rows, weights, self._rate)
-        if not self._weighted or len(rows) == 1:
-            return self._archive.average(rows), variances
+        if not self._rows.issuperset(rows):
+            return _doubted(self._archive.average(rows), self._doubts), None
+        cells = self._cells
+        weights = best_weights(cells, rows) if self._weighted else cells.summary.weight
+        if self._weighted and len(rows) > 1:
+            average = self._weighted_average(rows, weights)
+        else:
+            average = self._archive.average(rows)
+        if self.rate is None:
+            noise, _ = cells.variances(rows, weights, 0.0)
+            return _doubted(average, self._strays(rows, weights, noise, average)), None
+        noise, jitter = cells.variances(rows, weights, self.rate)
+        doubts = self._strays(rows, weights, noise + jitter, average)
+        if len(rows) > 1:  # alone, a stray is timed where it is
+            jitter += cells.stray_shift(rows, weights) ** 2
+        return _doubted(average, doubts), Variances(noise, jitter)
+
+    def _weighted_average(self, rows: range, weights: Array) -> Observation:
+        summary = self._cells.summary
+        blocks = summary.block_of[rows]
         factors = np.ones((len(weights), len(summary.used)))
         factors[:, summary.used] = weights / np.where(summary.weight > 0, summary.weight, 1)
         # The epoch is where the weighted pulse is.
-        parts = (np.vecdot(weights, cells.amplitude) / np.maximum(summary.counts, 1))[blocks]
-        return self._archive.weighted(rows, lambda i, _: factors[blocks[i]], parts), variances
+        parts = np.vecdot(weights, self._cells.amplitude) / np.maximum(summary.counts, 1)
+        return self._archive.weighted(rows, lambda i, _: factors[blocks[i]], parts[blocks])
+
+    def _strays(
+        self, rows: range, weights: Array, variance: float, average: Observation
+    ) -> tuple[Doubt, ...]:
+        """A doubt, if strays would move the plain average of ``rows`` by more than its error."""
+        cells = self._cells
+        if cells.stray_shift(rows, cells.summary.weight) ** 2 <= variance:
+            return ()
+        blocks = cells.summary.block_of
+        row = max(rows, key=lambda row: abs(cells.strays[blocks[row]]))
+        late = cells.strays[blocks[row]] * average.portrait.period * 1e6
+        finding = f"the pulse of subintegration {row} is {late:+.3g} us from the others'"
+        if others := np.count_nonzero(cells.strays[np.unique(blocks[rows])]) - 1:
+            finding += f", as far as any of {others + 1} strays"
+        if not weights[blocks[row]].any():
+            finding += ", and was left out"
+        return (Doubt("stray", finding),)
 
 
-def with_jitter(toa: TOA, bands: Sequence[Variances], steady: float, period: float) -> TOA:
-    """``toa`` with the jitter that its ``bands`` share, and without the ``steady`` variance."""
-    if not any(band.jitter for band in bands):
-        return toa
-    weights = [1 / band.noise for band in bands]
-    jitter = period * float(np.average([band.jitter**0.5 for band in bands], weights=weights))
-    # What the quoted variance has beyond noise is jitter that it has seen already.
-    noise = min(toa.error**2, period**2 / sum(weights))
-    error = float(max(toa.error**2 - steady * period**2, noise + jitter**2) ** 0.5)
-    flags = {**toa.flags, "jitter": toa.flags.get("jitter", f"{jitter * 1e6:.4g}")}
-    return replace(toa, error=error, jitter=jitter, flags=flags)
+def phases_of(archive: Archive, fit: Fit) -> Phases | None:
+    """Where each subintegration's pulse is, less strays. None if that cannot show jitter."""
+    if len(archive) == 1:
+        return None
+    rows = tuned_alike(archive)
+    reference = _reference(archive, rows, fit, robustly=True)
+    cells = _cells(archive, rows, reference)
+    return cells.phases() if _one_observation(cells) and reference.bands[0].duration else None
 
 
-def _reference(archive: Archive, fit: Fit, robustly: bool) -> Fitted:
-    """A fit that says where the pulse is, ``robustly`` against bursts if asked."""
-    rows, middle, quiet = range(len(archive)), len(archive) // 2, None
-    with suppress(MlanError):
-        quiet = fit([archive.weighted(rows, quiet_weights, None)]) if robustly else None
-    with suppress(MlanError):
-        plain = fit([archive.average()])
-        a, b = plain.measurement, (quiet or plain).measurement
-        apart = abs(wrap(a.phase_at(b.ref_freq) - b.phase))
-        if apart <= _AGREE * b.phase_err and abs(a.dm - b.dm) <= _AGREE * b.dm_err:
-            return plain
+def _doubted(average: Observation, doubts: tuple[Doubt, ...]) -> Observation:
+    return replace(average, warnings=(*average.warnings, *doubts))
+
+
+def _one_observation(cells: Cells) -> bool:
+    """Between the observations of a sum, scatter is not jitter."""
+    return bool(np.ptp(cells.summary.times) <= LONGEST_RUN)
+
+
+def _reference(archive: Archive, rows: Sequence[int], fit: Fit, robustly: bool) -> Fitted:
+    """A fit that says where the pulse of ``rows`` is, ``robustly`` against bursts if asked."""
+    quiet = _detected(fit, archive.weighted(rows, quiet_weights, None)) if robustly else None
+    plain = _detected(fit, archive.average(rows))
+    if plain and (not quiet or _same_pulse(plain, quiet)):
+        return plain
+    if quiet:
+        return quiet
     # A drift can wash out the whole average, and then a part of it will serve.
-    return quiet or fit([archive.average(rows[middle : middle + 1 + middle // 4])])
+    middle = len(rows) // 2
+    return fit([archive.average(rows[middle : middle + 1 + middle // 4])])
 
 
-def _cells(archive: Archive, reference: Fitted) -> Cells:
-    """Every subintegration against the fitted pulse, which is followed if it moves far."""
+def _detected(fit: Fit, average: Observation) -> Fitted | None:
+    try:
+        return fit([average]) if average.portrait.live.any() else None
+    except NoDetectionError:
+        return None
+
+
+def _same_pulse(one: Fitted, other: Fitted) -> bool:
+    a, b = one.measurement, other.measurement
+    apart = abs(wrap(a.phase_at(b.ref_freq) - b.phase))
+    return bool(apart <= _AGREE * b.phase_err and abs(a.dm - b.dm) <= _AGREE * b.dm_err)
+
+
+def _cells(archive: Archive, rows: Sequence[int], reference: Fitted) -> Cells:
+    """Each of ``rows`` against the fitted pulse, which is followed if it moves far."""
     band, fit = reference.bands[0], reference.measurement.bands[0]
     model = fit.model * (np.sign(fit.amplitudes) / fit.noise)[:, None]
     pulse = harmonics(model)[:, : (band.portrait.nbin - 1) // 2]
-    summary = archive.summary(pulse, band)
+    summary = archive.summary(pulse, band, rows=rows)
     # Only a part of the archive starts after its first row, and that is fitted if it drifts.
-    track = pulse_track(summary, drifts=band.subint > 0 or "drift" in kinds_of(band.warnings))
+    drifts = band.subint > rows[0] or "drift" in kinds_of(band.warnings)
+    track = pulse_track(summary, drifts)
     if np.abs(track).max() * summary.steepness.max() > _LINEAR:
-        summary = archive.summary(pulse, band, track)
-    return Cells(summary, band.portrait.freqs[fit.used])
+        summary = archive.summary(pulse, band, track, rows=rows)
+    cells = Cells(summary, band.portrait.freqs[fit.used])
+    if _one_observation(cells):
+        cells.set_strays_aside(fit.template.jitter if band.duration else None)
+    return cells

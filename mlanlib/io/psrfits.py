@@ -125,14 +125,22 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
             drift = find_drift(*summaries)
             return self._observation(data, whole, subint=rows[0], warnings=(drift,) * bool(drift))
 
-    def summary(self, pulse: Array, like: Observation, track: Array | float = 0.0) -> Blocks:
-        """Every row against the ``pulse`` that was fitted to the average ``like``.
+    def summary(
+        self,
+        pulse: Array,
+        like: Observation,
+        track: Array | float = 0.0,
+        *,
+        rows: Sequence[int] | None = None,
+    ) -> Blocks:
+        """Every row, or some ``rows``, against the ``pulse`` fitted to the average ``like``.
 
         :meta private:
         """
+        rows = range(len(self)) if rows is None else rows
         p, summary = like.portrait, Blocks(len(self), pulse, fitted=True, track=track)
         anchor = Row(like.epoch, p.period, 0, p.freqs, np.asarray(p.weights), np.asarray(p.shifts))
-        for index, (own, spectrum) in enumerate(self.aligned(range(len(self)), anchor)):
+        for index, (own, spectrum) in zip(rows, self.aligned(rows, anchor), strict=True):
             summary.add(index, own.epoch - like.epoch, own.duration, own.weights, spectrum[:, 1:])
         return summary
 
@@ -247,6 +255,19 @@ def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:
         weights += weight
     mean = total / np.where(weights > 0, weights, 1)
     return Portrait(mean, subints.channels(0)[0], period, subints.dm)
+
+
+def tuned_alike(archive: Archive) -> list[int]:
+    """The rows that have the commonest set of frequencies, and so can be averaged."""
+    tunings: list[tuple[Array, list[int]]] = []
+    for index in range(len(archive)):
+        own = archive.row(index).freqs
+        rows = next((rows for freqs, rows in tunings if not _retuned(own, freqs)), None)
+        if rows is None:
+            tunings.append((own, [index]))
+        else:
+            rows.append(index)
+    return max((rows for _, rows in tunings), key=len)
 
 
 def _retuned(own: Array, freqs: Array) -> bool:

@@ -10,6 +10,7 @@ from ._held_scattering import TemplateScattering
 from ._shapes import TemplateShapes
 from ._shapes import polynomials as polynomials
 from ._spline import SplineTemplate
+from ._usual_jitter import TemplateJitter
 
 __all__ = [
     "ArrayTemplate",
@@ -17,6 +18,7 @@ __all__ = [
     "GaussianTemplate",
     "SplineTemplate",
     "Template",
+    "TemplateJitter",
     "TemplateScattering",
     "TemplateShapes",
 ]

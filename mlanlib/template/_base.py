@@ -15,6 +15,7 @@ from ..errors import MlanError
 from ..spectra import harmonics
 from ._held_scattering import TemplateScattering
 from ._shapes import TemplateShapes
+from ._usual_jitter import TemplateJitter
 
 # Harmonics that together hold less of the timing information than this are left out of W.
 _NEGLIGIBLE = 1e-12
@@ -51,6 +52,8 @@ class Template(ABC):
     """What its profiles hold, if known. A fit of scattering replaces it, and gives the total."""
     shapes: TemplateShapes | None = None
     """The ways in which the pulse varies, if any were learnt. Each fit measures them."""
+    jitter: TemplateJitter | None = None
+    """The jitter of its band, if that was learnt. Robust errors of TOAs count it."""
 
     # A copy sent to a worker process keeps this, and so finds its harmonics cached there.
     _identity: UUID = field(default_factory=uuid4, init=False)

@@ -22,6 +22,7 @@ from . import _flags
 from ._options import ToaOptions
 from ._templates import choose_template as choose_template
 from ._templates import for_any_band, mismatches
+from ._with_jitter import by_duration, usual_rates, with_jitter
 
 __all__ = ["measure_toa"]
 
@@ -39,6 +40,9 @@ def measure_toa(
     **options: Any,
 ) -> TOA:
     """Measure one wideband TOA.
+
+    With ``errors="robust"``, its error includes any jitter that the template has learnt, for
+    the observation's duration.
 
     Args:
         observation: One observation, or a list of simultaneous bands. Bands are referred to
@@ -61,7 +65,11 @@ def measure_toa(
     offsets = [0.0] * len(bands) if offsets is None else offsets
     if not bands or not len(bands) == len(templates) == len(offsets):
         raise MlanError("give at least one observation, and one template and offset for each")
-    toa = wideband_toa(fit_observations(bands, templates, offsets, checked), checked)
+    fitted = fit_observations(bands, templates, offsets, checked)
+    m = fitted.measurement
+    usual = zip(bands, usual_rates(m), strict=True)
+    variances = [by_duration(band, m, rate) for band, rate in usual]
+    toa = with_jitter(wideband_toa(fitted, checked), variances, 0.0, m.period)
     for note in toa.warnings if warn else ():
         warnings.warn(f"{toa.name}: {note}", MlanWarning, stacklevel=2)
     return toa

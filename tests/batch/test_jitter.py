@@ -8,7 +8,9 @@ from helpers import PERIOD, TEMPLATE
 from subints import FREQS, toa_pulls, write_subints
 
 import mlanlib
-from mlanlib._subintegrations import jitter_rate
+from mlanlib._subintegrations import Phases, proven_rate
+from mlanlib._subintegrations._band_jitter import UNKNOWN
+from mlanlib._subintegrations._strays import find_strays
 from mlanlib.dispersion import DM_CONSTANT, wrap
 
 
@@ -19,6 +21,12 @@ def toas(path, template=TEMPLATE, **options):
 
 def rms(values):
     return np.sqrt(np.mean(np.square(values)))
+
+
+def jitter_rate(times, offsets, variances, durations):
+    """Of an archive alone, for offsets in thousandths of a turn."""
+    phases = Phases(times, offsets * 1e-3, variances * 1e-6, durations)
+    return proven_rate(phases.take(find_strays(phases, UNKNOWN) == 0)) * 1e6
 
 
 def test_noise_a_bent_track_and_an_outlier_are_not_jitter():
