@@ -4,6 +4,7 @@ Equation numbers are those of Susobhanan et al., "Revisiting wideband pulsar tim
 measurements", doi:10.1093/mnras/stag444.
 """
 
+from ._version import __version__ as __version__
 from .alignment import build_template
 from .batch import measure_archives
 from .errors import MlanError, MlanWarning, NoDetectionError
@@ -17,8 +18,6 @@ from .observation import Epoch, Observation
 from .portrait import Portrait
 from .template import Template
 from .toas import measure_toa
-
-__version__ = "0.3.0"
 
 __all__ = [
     "TOA",

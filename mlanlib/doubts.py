@@ -96,6 +96,12 @@ KINDS = {
         "build one template from the archives of both bands (mlan template), or give "
         "--band-offset (offsets)",
     ),
+    "tie": Kind(
+        "Bands are fitted together from another receiver or backend than their tie was measured "
+        "with. Any delay of its own biases the TOA and DM.",
+        "mlan noise gives such TOAs jumps, by their -zero; or omit --combine, or build a template "
+        "from the new system's archives",
+    ),
     "covariance": Kind(
         "The TOA and the DM are correlated at every frequency.", "mind their covariance"
     ),

@@ -15,7 +15,7 @@ ROOT = Path(mlanlib.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     "_arrays _files errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive",
-    "portrait template measurement observation _pulsar _lined_up",
+    "portrait template measurement observation _version _pulsar _lined_up",
     "fitting posterior simulate alignment spline_model smoothing _interference _subintegrations",
     "io toas batch datasets",
     "__init__",

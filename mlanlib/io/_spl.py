@@ -2,6 +2,7 @@
 
 import io
 import pickle
+import re
 from typing import Any
 
 import numpy as np
@@ -56,14 +57,19 @@ def _array(item: Any) -> Array:
 
 def parse_spl(content: bytes, name: str) -> SplineTemplate:
     with refusing("is not a complete .spl template ({})"):
-        _, source, _, mean, eigen, tck = _Unpickler(io.BytesIO(content), encoding="latin1").load()
+        items = _Unpickler(io.BytesIO(content), encoding="latin1").load()
+        _, source, datafile, mean, eigen, tck = items
         mean, eigen = _array(mean), _array(eigen)
         if eigen.size:
             knots, coefficients, degree = _array(tck[0]), _array(tck[1]), int(tck[2])
             parts = eigen.T, knots, coefficients[:, : len(knots) - degree - 1], degree
         else:
             parts = np.zeros((0, mean.size)), np.zeros(0), np.zeros((0, 0)), 0
-    return SplineTemplate(mean, *parts, name=name, source=source if type(source) is str else "")
+    source = source if type(source) is str else ""
+    template = SplineTemplate(mean, *parts, name=name, source=source)
+    note = rf" {template.content_id} has the zero point of (\w+)$"
+    inherited = re.search(note, datafile) if type(datafile) is str else None
+    return template.with_zero_id(inherited[1]) if inherited else template
 
 
 def format_spl(template: SplineTemplate) -> bytes:
@@ -72,8 +78,10 @@ def format_spl(template: SplineTemplate) -> bytes:
         eigen = np.zeros((1, len(template.mean_profile)))
         coefficients = np.zeros((1, coefficients.shape[1]))
     tck = [template.knots, list(coefficients), template.degree]
-    name = template.name  # it stands for the model's name and for its data file's
-    items = [name, template.source, name, template.mean_profile, eigen.T, tck]
+    datafile = template.name  # only a label, so it has room for a zero point that was inherited
+    if template.zero_id != template.content_id:
+        datafile += f" {template.content_id} has the zero point of {template.zero_id}"
+    items = [template.name, template.source, datafile, template.mean_profile, eigen.T, tck]
     # NumPy 1 and 2 both read the older module name.
     return pickle.dumps(items, 2).replace(b"cnumpy._core.multi", b"cnumpy.core.multi")
 

@@ -1,11 +1,14 @@
 """Template files: our .npz, PSRFITS, and PulsePortraiture's .spl and .gmodel."""
 
+import json
 import math
 import re
 import warnings
-from dataclasses import astuple, replace
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import asdict, astuple, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -25,19 +28,23 @@ from ..errors import MlanError, MlanWarning, naming
 from ..template import (
     BandedTemplate,
     GaussianTemplate,
+    Provenance,
     SplineTemplate,
     Template,
     TemplateScattering,
     TemplateShapes,
+    fingerprint,
 )
-from ._fits import looks_like_fits
+from ._fits import looks_like_fits, reading
 from ._spl import format_spl, lost_in_spl, parse_spl
+from ._subints import Subints
 from .psrfits import read_profiles
 
 __all__ = ["read_template", "write_template"]
 
-# Version 2 added position, scattering and shapes; 3 adds dm and further bands. Each may be absent.
-_FORMAT_VERSION = 3
+# Version 2 added position, scattering and shapes; 3, dm and further bands; 4, zero_id, provenance
+# and tied_system. Each may be absent.
+_FORMAT_VERSION = 4
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
 _GMODEL_NUMBERS = {"FREQ": "ref_freq", "DC": "baseline", "TAU": "scat_time", "ALPHA": "scat_index"}
 
@@ -54,7 +61,9 @@ def read_template(path: PathLike, *, smooth: bool = False) -> Template:
     with naming(path):
         if looks_like_fits(start):
             template = read_profiles(path)
-            return replace(smoothed(template), smoothed=True) if smooth else template
+            if smooth:
+                template = replace(smoothed(template), smoothed=True)
+            return template.with_zero_id(fingerprint(_stored_numbers(path)))
         if start.startswith(b"PK"):
             return _read_npz(path, name)
         if start.startswith((b"\x80", b"(l", b"]")):
@@ -106,11 +115,53 @@ def _suffix(band: int) -> str:
     return f"_{band}" if band else ""
 
 
+def _stored_numbers(path: PathLike) -> Iterator[Any]:
+    """What a PSRFITS template holds. Its profiles would not do: each machine rounds an FFT."""
+    with reading(path), ExitStack() as stack:
+        subints = Subints(path, stack)
+        for row in range(subints.table.rows):
+            yield subints.intensity(row)
+            if subints.nchan > 1:  # one channel is used as stored, whatever its header says
+                yield from subints.channels(row)
+        if subints.nchan > 1 and not subints.dedispersed:
+            yield subints.dm, subints.ref_freq
+
+
+class _Stored(NamedTuple):
+    """How a field of a template becomes an entry of an .npz, and the reverse."""
+
+    write: Callable[[Any], Any]
+    read: Callable[[Any], Any]
+
+
+def _position(entry: Any) -> tuple[float, float]:
+    ra, dec = (as_number(angle, "position") for angle in entry)
+    return ra, dec
+
+
+def _provenance(entry: Any) -> Provenance:
+    record = json.loads(str(entry))
+    return Provenance(tuple(record["archives"]), dict(record["options"]), str(record["version"]))
+
+
+# A band's fields that are stored under their own names, unless they are None.
+_FIELDS = {
+    "degree": _Stored(int, int),
+    "source": _Stored(str, str),
+    "zero_point": _Stored(str, str),
+    "position": _Stored(tuple, _position),
+    "dm": _Stored(float, lambda entry: as_number(entry, "dm")),
+    "scattering": _Stored(astuple, lambda entry: TemplateScattering(*entry)),
+    "provenance": _Stored(lambda record: json.dumps(asdict(record), default=str), _provenance),
+    "tied_system": _Stored(str, str),
+}
+
+
 def _npz_fields(template: SplineTemplate) -> dict[str, Any]:
-    fields = {key: getattr(template, key) for key in (*_ARRAYS, "degree", "source", "zero_point")}
-    fields |= {k: value for k in ("position", "dm") if (value := getattr(template, k)) is not None}
-    if template.scattering:
-        fields["scattering"] = astuple(template.scattering)
+    fields = {key: getattr(template, key) for key in (*_ARRAYS, "zero_id", "content_id")}
+    for key, stored in _FIELDS.items():
+        if (value := getattr(template, key)) is not None:
+            fields[key] = stored.write(value)
     if template.shapes:
         fields |= {"shapes": template.shapes.profiles, "shape_span": template.shapes.span}
     return fields
@@ -127,19 +178,16 @@ def _read_npz(path: PathLike, name: str) -> Template:
 def _read_band(file: Any, suffix: str, name: str) -> SplineTemplate:
     saved = {key.removesuffix(suffix): file[key] for key in file if key.endswith(suffix)}
     fields: dict[str, Any] = {key: saved[key] for key in _ARRAYS}
-    fields |= {key: str(saved[key]) for key in ("source", "zero_point")}
-    if "dm" in saved:
-        fields["dm"] = as_number(saved["dm"], "dm")
-    elif stated := re.search(r"topocentric DM (-?[\d.]+)", fields["zero_point"]):
+    fields |= {key: stored.read(saved[key]) for key, stored in _FIELDS.items() if key in saved}
+    stated = re.search(r"topocentric DM (-?[\d.]+)", fields["zero_point"])
+    if stated and "dm" not in fields:
         fields["dm"] = float(stated[1])
-    if "position" in saved:
-        ra, dec = (as_number(angle, "position") for angle in saved["position"])
-        fields["position"] = ra, dec
-    if "scattering" in saved:
-        fields["scattering"] = TemplateScattering(*saved["scattering"])
     if "shapes" in saved:
         fields["shapes"] = TemplateShapes(saved["shapes"], saved["shape_span"])
-    return SplineTemplate(**fields, degree=int(saved["degree"]), name=name)
+    band = SplineTemplate(**fields, name=name)
+    # Profiles that another program has changed no longer have the zero point that was stored.
+    unchanged = str(saved.get("content_id")) == band.content_id
+    return band.with_zero_id(str(saved["zero_id"])) if unchanged else band
 
 
 def _parse_gmodel(lines: list[tuple[int, str]], name: str) -> GaussianTemplate:

@@ -26,6 +26,7 @@ _NOT_A_NAME = re.compile(
 )
 TOA_LINE = re.compile(r"\S+\s+[\d.+\-eE]+\s+\d{5}(\.\d*)?\s+[\d.+\-eE]+\s+\S+")
 """How the line of a TOA starts: name, frequency, MJD, error and site."""
+_FLAG = re.compile(r"\s-([A-Za-z_]\S*)\s+(\S+)")
 _SITES = {"geocenter": "coe", "barycenter": "@"}  # tempo2 knows these by no other names
 RESERVED = ("error", "freq", "scale", "mjd", "flags", "obs", "name")
 """PINT keeps a TOA's own columns under these names, and refuses or obeys such a flag."""
@@ -33,6 +34,8 @@ RESERVED = ("error", "freq", "scale", "mjd", "flags", "obs", "name")
 LONGEST_VALUE = 31
 """The characters of a flag's value that tempo2 has room for."""
 _MOST_FLAGS, _LONGEST_LINE = 39, 999  # its other limits
+# Left out, in this order, from a line that would have too many flags. Others nearly imply them.
+_SPARE = ("fratio", "chbw", "warnings", "bw", "fe")
 
 
 @dataclass(frozen=True, eq=False)
@@ -91,7 +94,17 @@ class TOA:
         if self.dm is not None and self.dm_err is not None:
             digits = decimals(self.dm_err, 7)
             words += ["-pp_dm", f"{self.dm:.{digits}f}", "-pp_dme", f"{self.dm_err:.{digits}f}"]
-        return " ".join(words + [f"-{k} {_value(str(v))}" for k, v in self.flags.items()])
+        flags = _within(self.flags, _MOST_FLAGS - 2 * (self.dm is not None))
+        return " ".join(words + [f"-{k} {_value(str(v))}" for k, v in flags.items()])
+
+
+def _within(flags: Mapping[str, str], room: int) -> Mapping[str, str]:
+    """At most ``room`` flags, if leaving out spare ones can do that; or else all."""
+    spare = [name for name in _SPARE if name in flags]
+    excess = len(flags) - room
+    if not 0 < excess <= len(spare):
+        return flags
+    return {name: value for name, value in flags.items() if name not in spare[:excess]}
 
 
 def write_tim(
@@ -101,30 +114,72 @@ def write_tim(
 
     With ``append``, the lines follow what the file holds, which is kept byte for byte. A file
     that ends in a state that would hide or alter them, such as an open SKIP, is refused.
-    There is a warning if tempo2 or PINT will not be able to use the file.
+    There is a warning if the new TOAs may not join on to the old, as when they have a new zero
+    point; and if tempo2 or PINT will not be able to use the file.
     """
     lines = [f"{toa}\n" for toa in toas]
     if append:
         append_to(path, lambda: "".join([ready_to_append(path), *lines]))
-        lines = [line for _, _, line in _lines(path) if TOA_LINE.match(line)]
+        every = _toa_lines(path)
+        for step in _steps(every[: len(every) - len(lines)], lines):
+            warnings.warn(f"{path}: {step}", MlanWarning, stacklevel=2)
+        lines = every
     else:
         with replacing(path, overwrite) as temporary:
             temporary.write_bytes("".join(["FORMAT 1\n", *lines]).encode())
     warn_of_limits(lines)
 
 
+def _flags_of(line: str) -> dict[str, str]:
+    return dict(_FLAG.findall(line))
+
+
+def _toa_lines(path: PathLike) -> list[str]:
+    return [line for _, _, line in _lines(path) if TOA_LINE.match(line)]
+
+
+def _steps(old_lines: list[str], new_lines: list[str]) -> Iterator[str]:
+    """In words, each reason why new TOAs may not join on to the old ones."""
+    old = [_flags_of(line) for line in old_lines]
+    new = [flags for flags in map(_flags_of, new_lines) if "zero" in flags]
+    held = {flags.get("zero") for flags in old}
+    starting = {f["zero"]: f.get("tmplt") for f in new if old and f["zero"] not in held}
+    for zero, name in starting.items():
+        if unknown := sum("zero" not in f and f.get("tmplt") == name for f in old):
+            yield (
+                f"{unknown} earlier TOA(s) of {name} do not say which zero point they have, so "
+                f"mlan noise will put a jump before the new ones; if that template has not been "
+                f"rebuilt since, or only with --align-to, add -zero {zero} to their lines"
+            )
+        else:
+            yield (
+                f"the TOAs of {name} start a new zero point of phase and DM (-zero {zero}), so "
+                "they need a JUMP and a DMJUMP, which mlan noise adds; mlan template --align-to "
+                "keeps an earlier template's zero point"
+            )
+    before, now = _topocentric(old), _topocentric(new)
+    if before and now - before:
+        yield "only some of its DMs were measured with --no-bary; measure all in the same way"
+
+
+def _topocentric(lines: list[dict[str, str]]) -> set[bool]:
+    """For the flags of each line that tells, whether its DM lacks the Doppler factor."""
+    telling = (flags for flags in lines if "mlanlib" in flags and "pp_dm" in flags)
+    return {"no_bary" in flags.get("options", "") for flags in telling}
+
+
 def warn_of_limits(lines: Iterable[str]) -> None:
     """Warn if tempo2 or PINT cannot use a file of these TOA lines."""
     faults, has_dm = set(), set()
     for line in lines:
-        flags = re.findall(r"\s(-[A-Za-z_]\S*)\s+(\S+)", line)
-        has_dm.add("-pp_dm" in dict(flags))
+        flags = _FLAG.findall(line)
+        has_dm.add("pp_dm" in dict(flags))
         if len(flags) > _MOST_FLAGS:
             faults.add(f"tempo2 will refuse a line with over {_MOST_FLAGS} flags")
         if len(line.rstrip()) > _LONGEST_LINE:
             faults.add(f"tempo2 will misread a line of over {_LONGEST_LINE} characters")
         for flag in (flag for flag, value in flags if len(value) > LONGEST_VALUE):
-            faults.add(f"tempo2 will garble {flag}, which has over {LONGEST_VALUE} characters")
+            faults.add(f"tempo2 will garble -{flag}, which has over {LONGEST_VALUE} characters")
     if len(has_dm) > 1:
         faults.add("PINT will refuse a wideband fit, since only some of the TOAs have a DM")
     for fault in sorted(faults):

@@ -7,6 +7,8 @@ from ._base import ArrayTemplate, Template
 from ._base import off_pulse as off_pulse
 from ._gaussian import GaussianTemplate
 from ._held_scattering import TemplateScattering
+from ._provenance import Provenance
+from ._provenance import fingerprint as fingerprint
 from ._shapes import TemplateShapes
 from ._shapes import polynomials as polynomials
 from ._spline import SplineTemplate
@@ -15,6 +17,7 @@ __all__ = [
     "ArrayTemplate",
     "BandedTemplate",
     "GaussianTemplate",
+    "Provenance",
     "SplineTemplate",
     "Template",
     "TemplateScattering",

@@ -32,10 +32,25 @@ class BandedTemplate(Template):
         bands, first = [], 1
         for band, tie in zip(self.bands, self.ties, strict=True):
             name = self.name if len(set(self.ties)) == 1 else f"{self.name}.zero{tie}"
+            band = band.with_zero_id(self._anchor(tie).zero_id)
             shapes = band.shapes and replace(band.shapes, first=first)
             bands.append(replace(band, name=name, shapes=shapes, **labels))
             first += len(shapes or ())
         set_fields(self, bands=tuple(bands), **labels)
+
+    def _anchor(self, tie: int) -> SplineTemplate:
+        """The band that the others of this tie were moved to: the one that it numbers, if any."""
+        numbered = 1 <= tie <= len(self.ties) and self.ties[tie - 1] == tie
+        return self.bands[tie - 1 if numbered else self.ties.index(tie)]
+
+    @property
+    def zero_id(self) -> str:
+        """Those of its bands, once each, joined by ``+``."""
+        return "+".join(dict.fromkeys(band.zero_id for band in self.bands))
+
+    def with_zero_id(self, zero_id: str) -> Self:
+        """As for any template. Every band is stated to have that zero point."""
+        return replace(self, bands=tuple(band.with_zero_id(zero_id) for band in self.bands))
 
     @property
     def span(self) -> tuple[float, float]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple, Self
 from uuid import UUID, uuid4
 
@@ -14,6 +14,7 @@ from ..dispersion import bin_centres, resample
 from ..errors import MlanError
 from ..spectra import harmonics
 from ._held_scattering import TemplateScattering
+from ._provenance import Provenance, fingerprint
 from ._shapes import TemplateShapes
 
 # Harmonics that together hold less of the timing information than this are left out of W.
@@ -21,6 +22,7 @@ _NEGLIGIBLE = 1e-12
 _HOLE = 8  # a gap of this many typical channel spacings is not interpolated over
 _OFF_PULSE = 0.15  # of a turn: long enough to average noise, short enough for most pulsars
 _NO_MEAN = 1e-3  # of the off-pulse level's depth; wavelet smoothing moves a mean by far less
+_PROBES = np.geomspace(10, 5e5, 200)  # MHz at which a function is sampled for its fingerprint
 
 
 def off_pulse(profile: Array) -> Array:
@@ -51,6 +53,16 @@ class Template(ABC):
     """What its profiles hold, if known. A fit of scattering replaces it, and gives the total."""
     shapes: TemplateShapes | None = None
     """The ways in which the pulse varies, if any were learnt. Each fit measures them."""
+    provenance: Provenance | None = None
+    """The archives and options that it was built from, if they were recorded."""
+    tied_system: str = ""
+    """The ``frontend_backend`` for which its tie to other bands was measured, if known."""
+    scattering_stated: bool = False
+    """Whether `with_scattering` gave it its ``scattering``. Its TOAs then say so."""
+
+    # Another template's zero_id, by the fingerprint of the profiles that were matched to it.
+    # A copy with other profiles therefore has a zero point of its own.
+    _inherited: dict[str, str] = field(default_factory=dict)
 
     # A copy sent to a worker process keeps this, and so finds its harmonics cached there.
     _identity: UUID = field(default_factory=uuid4, init=False)
@@ -85,6 +97,36 @@ class Template(ABC):
         return f"<{type(self).__name__} {self.name}>"
 
     @property
+    def zero_id(self) -> str:
+        """What the ``-zero`` flag of a tim line calls its zero of phase and DM.
+
+        It is a fingerprint of the profiles, whatever their name. A template that was aligned
+        or tied to another has the other's.
+        """
+        return self._inherited.get(self.content_id, self.content_id)
+
+    @cached_property
+    def content_id(self) -> str:
+        """The fingerprint of its own profiles.
+
+        :meta private:
+        """
+        return fingerprint(self._defining_numbers())
+
+    def with_zero_id(self, zero_id: str) -> Self:
+        """The same profiles, stated to have the zero point of the template with that `zero_id`."""
+        return replace(self, _inherited={self.content_id: zero_id})
+
+    def _defining_numbers(self) -> list[Any]:
+        """Arrays that fix its profiles. These are samples, too coarse to show rounding errors."""
+        try:
+            profiles = self(_PROBES, 64, 1.0)
+        except (ValueError, IndexError):  # a user's function may serve only its own channels
+            return [list(ascii(self.name).encode())]
+        peaks = np.abs(profiles).max(axis=1, keepdims=True)
+        return [np.round(profiles / np.where(peaks > 0, peaks, 1), 5)]
+
+    @property
     def span(self) -> tuple[float, float]:
         """The lowest and highest frequency that it describes, in MHz."""
         return 0.0, np.inf
@@ -115,7 +157,8 @@ class Template(ABC):
         self, time: float, ref_freq: float, index: float = -4.0, *, varies: bool = False
     ) -> Self:
         """The same profiles, stated to hold ``time`` seconds of scattering at ``ref_freq`` MHz."""
-        return replace(self, scattering=TemplateScattering(time, ref_freq, index, varies))
+        stated = TemplateScattering(time, ref_freq, index, varies)
+        return replace(self, scattering=stated, scattering_stated=True)
 
     @abstractmethod
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array: ...
@@ -195,6 +238,11 @@ class ArrayTemplate(Template):
             return super().covers(freqs)
         distance = np.abs(freqs - self.freqs[self._neighbours(freqs)[0]])
         return super().covers(freqs) & (distance <= _HOLE / 2 * np.median(np.diff(self.freqs)))
+
+    def _defining_numbers(self) -> list[Any]:
+        # Single precision has too narrow a range for a template's units.
+        live = varies(self.model)
+        return [self.model[live] / np.abs(self.model[live]).max(), self.freqs[live]]
 
     def _neighbours(self, freqs: Array) -> tuple[Array, Array, Array]:
         """The nearest channel, the next nearest, and the share of the second."""

@@ -1,7 +1,7 @@
 """A template of Gaussian components."""
 
 from dataclasses import dataclass, field, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 
@@ -57,10 +57,14 @@ class GaussianTemplate(Template):
                 f"{self.name} states its own scattering ({self.scat_time * 1e6:g} us at "
                 f"{self.ref_freq:g} MHz, index {self.scat_index:g}); change its TAU instead"
             )
-        return replace(self, scattering=stated)
+        return replace(self, scattering=stated, scattering_stated=True)
 
     def prepared(self, freqs: Array, nbin: int, period: float) -> Prepared:
         return prepare(self, freqs.tobytes(), nbin, period if self.scat_time else None)
+
+    def _defining_numbers(self) -> list[Any]:
+        scattering = [self.scat_time, self.scat_index] if self.scat_time else []
+        return [self.components, self.ref_freq, self.linear, scattering]
 
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
         nu, ref = freqs[:, None], self.ref_freq

@@ -1,6 +1,7 @@
 """A template of eigenprofiles and splines."""
 
 from dataclasses import KW_ONLY, dataclass
+from typing import Any
 
 import numpy as np
 
@@ -71,6 +72,11 @@ class SplineTemplate(Template):
         if not len(self.eigenprofiles):
             return np.zeros((len(freqs), 0))
         return BSpline(self.knots, self.coefficients.T, self.degree)(freqs)
+
+    def _defining_numbers(self) -> list[Any]:
+        if not self.eigenprofiles.any():  # then its knots only bound it
+            return [self.mean_profile]
+        return [self.mean_profile, self.eigenprofiles, self.knots, self.coefficients]
 
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
         return resample(self.mean_profile + self.projections(freqs) @ self.eigenprofiles, nbin)

@@ -1,6 +1,7 @@
 """A model's jumps, and those that it lacks between TOAs measured against different templates.
 
 A template sets the zero of phase and of DM, so two that were built apart differ in both.
+A TOA names its zero point in ``-zero``. One that does not is known only by its ``-tmplt``.
 """
 
 import re
@@ -30,44 +31,92 @@ def selector(jump: Any) -> str:
 
 
 def template_jumps(model: Any, toas: Any) -> list[str]:
-    """Par lines for the free jumps that would give each template its own zeros.
+    """Par lines for the free jumps that would give each zero point its own offsets.
 
-    The template with the most TOAs gets none. Nor does one whose TOAs some combination of the
-    model's jumps sets apart already, whatever flags they select by.
+    One zero point gets none. Nor does one whose TOAs some combination of the model's jumps sets
+    apart already, whatever flags they select by.
     """
-    names, masks = template_names(toas), jump_masks(model, toas)
-    files = _files(names)
-    counts = Counter(files)
-    if len(counts) == 1:
+    groups = _groups(toas)
+    if len(set(groups)) == 1:
         return []
-    first, *others = sorted(counts, key=lambda file: (file != "", -counts[file], file))
-    groups = [files == file for file in others]
+    first, choices = _choices(toas, groups)
+    selected = [np.any(list(choice.values()), axis=0) for choice in choices]
+    masks = jump_masks(model, toas)
 
     def lacking(kinds: str) -> Array:
-        """Whether each group needs a jump beside those whose names match ``kinds``."""
+        """Whether each choice needs a jump beside those whose names match ``kinds``."""
         present = [mask for name, mask in masks.items() if re.match(kinds, name)]
-        columns = np.array([np.ones(len(toas)), *present, *groups], float).T
-        return independent(columns)[-len(groups) :]
+        columns = np.array([np.ones(len(toas)), *present, *selected], float).T
+        return independent(columns)[-len(selected) :]
 
     times, dms = residuals(model, toas).reshape(2, -1)
     errors, _ = measured_errors(toas).reshape(2, -1)
-    spin, sweeps = 2 * np.pi * float(model.F0.value), DM_CONSTANT / toas.get_freqs().value ** 2
-    phasors, lines = np.exp(1j * spin * times.astype(float)), []
+    sweeps = DM_CONSTANT / toas.get_freqs().value ** 2
+    offsets = _offsets(times.astype(float), 1 / float(model.F0.value), groups, first, selected)
     needs_jump, needs_dmjump = lacking("JUMP"), lacking("DMJUMP|FDJUMPDM")
-    for group, in_time, in_dm in zip(groups, needs_jump, needs_dmjump, strict=True):
-        # An offset may be half a turn, where residuals wrap and a fit would not find it.
-        offset = np.angle(phasors[files == first].sum() / phasors[group].sum()) / spin
-        starts = {"JUMP": offset} if in_time else {}
-        if in_dm:
+    lines = []
+    for i, mask in enumerate(selected):
+        starts = {"JUMP": offsets[i]} if needs_jump[i] else {}
+        if needs_dmjump[i]:
             starts["DMJUMP"] = 0
             # A wrong zero of DM also delays each TOA by its own frequency. A JUMP takes up the
             # mean of that delay; FDJUMPDM is for the rest, if that shows above the errors.
-            delays = (dms[group].mean() - dms[files == first].mean()) * sweeps[group]
-            if np.sum(((delays - delays.mean()) / errors[group]) ** 2) > 1:
+            delays = (dms[mask].mean() - dms[groups == first].mean()) * sweeps[mask]
+            if np.sum(((delays - delays.mean()) / errors[mask]) ** 2) > 1:
                 starts["FDJUMPDM"] = 0
-        for name in np.unique(names[group]):
-            lines += [f"{kind} -tmplt {name} {start:.12g} 1" for kind, start in starts.items()]
+        for words in choices[i]:
+            lines += [f"{kind} {words} {start:.12g} 1" for kind, start in starts.items()]
     return lines
+
+
+def _zeros(toas: Any) -> Array:
+    """Each TOA's ``-zero``, or an empty string."""
+    return np.array([flags.get("zero", "") for flags in toas.table["flags"]])
+
+
+def _groups(toas: Any) -> Array:
+    """A label for each TOA, which those of one zero point share."""
+    pairs = zip(_zeros(toas), _files(template_names(toas)), strict=True)
+    return np.array([f"-zero {zero}" if zero else file for zero, file in pairs])
+
+
+def _choices(toas: Any, groups: Array) -> tuple[str, list[dict[str, Array]]]:
+    """The group that gets no jump, and the jumps that set the others apart.
+
+    Each jump is given as its selectors, with the TOAs that each takes.
+    """
+    names, zeros = template_names(toas), _zeros(toas)
+    counts = Counter(groups)
+    # No selector takes lines without -tmplt. Nor does one take only those without -zero, if
+    # others have the same -tmplt. So such a group is the best one to leave alone.
+    shared = set(groups[(zeros == "") & np.isin(names, names[zeros != ""])])
+    order = sorted(counts, key=lambda g: (g != "", g not in shared, -counts[g], g))
+    choices = []
+    for group in order[1:]:
+        if zeros[groups == group][0]:
+            choices.append({group: groups == group})
+        else:
+            choices.append({f"-tmplt {n}": names == n for n in np.unique(names[groups == group])})
+    # Where a -tmplt has taken a part of a zero point's TOAs, its other parts must be free too.
+    taken = np.isin(names, names[np.isin(groups, list(shared - {order[0]}))])
+    rest = np.isin(zeros, zeros[taken & (zeros != "")]) & ~taken & (names != "")
+    choices += [{f"-tmplt {name}": names == name} for name in np.unique(names[rest])]
+    return order[0], choices
+
+
+def _offsets(
+    times: Array, period: float, groups: Array, first: str, selected: list[Array]
+) -> Array:
+    """Seconds for each of the ``selected`` jumps, which bring every group near the ``first``.
+
+    An offset may be half a turn, where residuals wrap and a fit would not find it.
+    """
+    phasors = np.exp(2j * np.pi * times / period)
+    turns = np.zeros(len(times))
+    for group in set(groups):
+        ratio = phasors[groups == first].sum() / phasors[groups == group].sum()
+        turns[groups == group] = np.angle(ratio) / (2 * np.pi)
+    return np.linalg.lstsq(np.array(selected, float).T, turns * period)[0]
 
 
 def _files(names: Array) -> Array:

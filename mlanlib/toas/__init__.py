@@ -18,10 +18,11 @@ from ..io.tim import TOA
 from ..measurement import Measurement
 from ..observation import Observation
 from ..template import Template, Templates
-from . import _flags
+from . import _flags, _made
 from ._options import ToaOptions
 from ._templates import choose_template as choose_template
-from ._templates import for_any_band, mismatches
+from ._templates import for_any_band, mismatches, untied_systems
+from ._templates import system_of as system_of
 
 __all__ = ["measure_toa"]
 
@@ -102,6 +103,8 @@ def fit_observations(
             raise NoDetectionError(f"no detection, since {notes[0]}") from None
     for band, template in zip(bands, templates, strict=True):
         notes += mismatches(band, template)
+    for own, tied in untied_systems(bands, [band.template for band in m.bands]).items():
+        notes.append(Doubt("tie", f"the bands were tied with the backend {tied}, not {own}"))
     return Fitted(bands, offsets, m, sites.pop(), (*notes, *m.warnings))
 
 
@@ -129,6 +132,7 @@ def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
     own = _flags.wideband_flags(bands, m, doppler, options.ref_freq is not None)
     table = np.hstack([_flags.fluxes(band) for band in m.bands]) if options.flux else None
     flags = _flags.label_flags(bands, m.bands, freqs) | _flags.result_flags(toa, m, own, table)
+    flags |= _made.flags(bands, m.bands, fitted.offsets, options, has_dm=not held)
     return replace(toa, flags={**flags, **options.flags}, nonwhite=m.nonwhite, measurement=m)
 
 
@@ -148,11 +152,12 @@ def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
         table = _flags.fluxes(own.fit) if options.flux else None
         labels = _flags.label_flags([band], [own.fit], p.freqs[:1])
         labels |= {"nch": str(_flags.averaged_channels(band))}
+        made = _made.flags([band], [own.fit], [offset], options, has_dm=False)
         for i, (freq, phase, error, snr, gof, ratio) in enumerate(np.transpose(results).tolist()):
             notes = (*fitted.warnings, faint) if snr < _FAINT else fitted.warnings
             toa = _arrival(band, fitted.site, freq, phase, error)
             toa = replace(toa, snr=snr, gof=gof, error_ratio=ratio, warnings=notes)
             found = _flags.result_flags(toa, m, {}, None if table is None else table[:, [i]])
-            flags = {**labels, "chan": str(used[i]), **found, **options.flags}
+            flags = {**labels, "chan": str(used[i]), **found, **made, **options.flags}
             toas.append(replace(toa, flags=flags))
     return toas

@@ -79,10 +79,13 @@ def _pulse_flags(m: Measurement) -> Flags:
 
 def doubt_flags(notes: Sequence[str]) -> Flags:
     flags = {"warnings": str(len(notes))} if notes else {}
-    # Kinds that tempo2 has no room for in -doubts go on in -doubts2, -doubts3, ...
-    for i, kinds in enumerate(textwrap.wrap(" ".join(kinds_of(notes)), LONGEST_VALUE), 1):
-        flags["doubts" if i == 1 else f"doubts{i}"] = kinds.replace(" ", "+")
-    return flags
+    return flags | listing("doubts", kinds_of(notes))
+
+
+def listing(name: str, words: Sequence[str]) -> Flags:
+    """``words`` joined by +. Those that tempo2 has no room for go on in name2, name3, ..."""
+    rows = textwrap.wrap(" ".join(words), LONGEST_VALUE, break_on_hyphens=False)
+    return {f"{name}{i if i > 1 else ''}": row.replace(" ", "+") for i, row in enumerate(rows, 1)}
 
 
 def fluxes(fit: BandFit) -> Array:

@@ -63,5 +63,20 @@ def mismatches(band: Observation, template: Template) -> list[Doubt]:
     return found
 
 
+def system_of(frontend: str, backend: str) -> str:
+    """A receiver and a backend, which together have their own delay."""
+    return f"{frontend or 'unknown'}_{backend or 'unknown'}"
+
+
+def untied_systems(bands: Sequence[Observation], templates: Sequence[Template]) -> dict[str, str]:
+    """Each system of a joint fit that did not make its band's tie, with the one that did."""
+    found = {}
+    for band, template in zip(bands, templates, strict=True):
+        own = system_of(band.frontend, band.backend)
+        if len(bands) > 1 and template.tied_system not in ("", own):
+            found[own] = template.tied_system
+    return found
+
+
 def _is_standard(template: Template) -> TypeGuard[ArrayTemplate]:
     return isinstance(template, ArrayTemplate) and len(template.freqs) == 1
