@@ -98,9 +98,13 @@ def main(campaigns="4", *words):
             learnt.append(halves(*ours))
             alone.append(halves(*without))
             growth.append(np.mean(ours[1] / without[1]))
-        pooled = ["{:.2f}, {:.2f}".format(*np.sqrt(np.mean(np.square(x), 0))) for x in (learnt, alone)]
+        pooled = [
+            "{:.2f}, {:.2f}".format(*np.sqrt(np.mean(np.square(x), 0))) for x in (learnt, alone)
+        ]
         extremes = f"{np.min(learnt):.2f} to {np.max(learnt):.2f}"
-        print(f"| {name} | {pooled[0]} | {extremes} | {pooled[1]} | {max(growth):.2f} |", flush=True)
+        print(
+            f"| {name} | {pooled[0]} | {extremes} | {pooled[1]} | {max(growth):.2f} |", flush=True
+        )
 
 
 if __name__ == "__main__":
