@@ -1,3 +1,4 @@
+import gc
 import os
 import shutil
 import subprocess
@@ -10,8 +11,12 @@ from threadpoolctl import threadpool_limits
 from mlanlib import MlanError, datasets
 from mlanlib.cli import main
 
-
 NO_DATA = "real data"  # the reason for a skip names what the test lacks
+
+
+def pytest_collection_finish():
+    # Otherwise each full collection of garbage walks through all that has been imported.
+    gc.freeze()
 
 
 def pytest_terminal_summary(terminalreporter):
@@ -59,6 +64,18 @@ def mlan(capsys, tmp_path, monkeypatch):
         return status, *capsys.readouterr()
 
     return run
+
+
+@pytest.fixture
+def blank_figures(monkeypatch):
+    """For a test that looks at no picture: figures are made, but saved without being rendered."""
+    from matplotlib import figure, image, pyplot
+
+    def save(target, **_):
+        image.imsave(target, [[0]], format="png")
+
+    monkeypatch.setattr(pyplot, "savefig", save)
+    monkeypatch.setattr(figure.Figure, "savefig", lambda _, target, **__: save(target))
 
 
 @pytest.fixture(scope="session")

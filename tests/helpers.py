@@ -5,6 +5,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pytest
 from astropy.io import fits
 
 import mlanlib
@@ -35,6 +36,12 @@ DM 14.6 1
 DMEPOCH 59000
 UNITS TDB
 """
+
+
+def one_quick(*cases):
+    """Costly cases of one behaviour: the quick tier tries the first, and the rest are trials."""
+    first, *rest = (case if isinstance(case, tuple) else (case,) for case in cases)
+    return [pytest.param(*first), *(pytest.param(*case, marks=pytest.mark.trial) for case in rest)]
 
 
 def simulated(snr=300, freqs=FREQS, nbin=128, template=TEMPLATE, **options):

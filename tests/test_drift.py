@@ -63,6 +63,7 @@ def test_real_interference_and_jitter_are_no_drift(fetch, name):
     assert not mlanlib.read_archive(fetch(f"other/{name}")).warnings
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_template_leaves_out_a_gross_drift_and_names_slight_ones_once(mlan):
     drifts = {"gross.ar": 0.2, "a.ar": 0.013, "b.ar": 0.013}
     for name, turns in drifts.items():

@@ -150,6 +150,7 @@ CASES = {
 }
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("name", CASES)
 def test_it_scatters_about_as_little_as_a_fit_that_knows_the_truth(name):
     case, limit = CASES[name]
@@ -186,6 +187,7 @@ def test_noise_free_data_give_finite_numbers():
     assert m.doubts == ("noiseless",) and m.dm == pytest.approx(0.15) and m.dm_err > 0
 
 
+@pytest.mark.trial
 def test_a_faint_pulse_in_red_noise_is_not_lost_to_a_false_peak():
     portraits = (coloured(12, 64, 1 + 60 / K**2, seed=seed, dm=0.0)[0] for seed in range(30))
     fits = [adaptive(portrait, min_significance=0) for portrait in portraits]

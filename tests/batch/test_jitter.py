@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import PERIOD, TEMPLATE
+from helpers import PERIOD, TEMPLATE, one_quick
 from subints import FREQS, toa_pulls, write_subints
 
 import mlanlib
@@ -21,6 +21,7 @@ def rms(values):
     return np.sqrt(np.mean(np.square(values)))
 
 
+@pytest.mark.trial
 def test_noise_a_bent_track_and_an_outlier_are_not_jitter():
     rng, times, ones = np.random.default_rng(0), np.linspace(0, 1, 40), np.ones(40)
     track = 30 * np.sin(5 * times) + 50 * (times == times[7])
@@ -28,6 +29,7 @@ def test_noise_a_bent_track_and_an_outlier_are_not_jitter():
     assert np.count_nonzero(rates) <= 2
 
 
+@pytest.mark.trial
 def test_nulls_say_nothing_of_it():
     rng, times, ones = np.random.default_rng(0), np.arange(40.0), np.ones(40)
     variances = np.where(times % 2, 1, 1e4)
@@ -90,7 +92,7 @@ def test_bands_share_it_and_channels_only_name_it(tmp_path):
     assert channel.jitter > channel.error == pytest.approx(plain.error, 0.3)
 
 
-@pytest.mark.parametrize("method", ["mlan", "adaptive"])
+@pytest.mark.parametrize("method", one_quick("adaptive", "mlan"))
 def test_memory_is_flat(tmp_path, method):
     def peak(count):
         path = write_subints(tmp_path / "a", np.zeros(count), 30, freqs=np.linspace(500, 999, 256))

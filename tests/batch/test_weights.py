@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from benchmark_time_axis import CASES, compare
-from helpers import PERIOD, TEMPLATE
+from helpers import PERIOD, TEMPLATE, one_quick
 from subints import FREQS, subints, toa_pulls, write_subints
 
 import mlanlib
@@ -27,6 +27,7 @@ def plain(path, method="adaptive", **options):
     return mlanlib.measure_toa(whole, TEMPLATE, method=method, flux=True, warn=False, **options)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("case", ["3% of cells 20 times as loud", "one overwhelming burst"])
 def test_the_scatter_is_near_the_bound(tmp_path, case):
     rms = compare(CASES[case], 6, tmp_path)
@@ -104,7 +105,7 @@ def test_stretches_are_weighted_too_whatever_was_zapped(tmp_path):
     assert sum(toa.error for toa in found) < 0.8 * sum(toa.error for toa in before)
 
 
-@pytest.mark.parametrize(("count", "nchan"), [(2, 1), (2, 16), (12, 1), (300, 2)])
+@pytest.mark.parametrize(("count", "nchan"), one_quick((2, 1), (2, 16), (12, 1), (300, 2)))
 def test_few_or_many_cells(tmp_path, count, nchan):
     gains = np.arange(count)[:, None] < count / 2
     path = write_subints(tmp_path / "a", np.zeros(count), 40, gains=gains, freqs=FREQS[:nchan])

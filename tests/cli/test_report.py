@@ -106,6 +106,7 @@ def test_scattering_and_shapes_are_drawn_against_time():
     assert list(axes["Shape 1"].lines[0].get_ydata()) == [-2, 4]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_huge_run_gives_a_small_page_and_few_refits(tmp_path):
     doubt = (Doubt("faint", "long " * 400),)
     toas = [toa(day, warnings=doubt * (day % 2)) for day in range(8000)]
@@ -138,6 +139,7 @@ def test_a_run_without_a_toa_still_gives_its_reasons(tmp_path):
     assert "reason 2" in text and "and 2 more" in text
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_channel_of_the_upper_band_shows_its_joint_fit(mlan, tmp_path):
     helpers.archive(".", "low.fits", freqs=helpers.FREQS[:16])
     helpers.archive(".", "high.fits", freqs=helpers.FREQS[16:], snr=100)

@@ -5,7 +5,7 @@ from dataclasses import replace
 import astropy.units as u
 import numpy as np
 import pytest
-from helpers import FREQS, PERIOD, TEMPLATE, assert_same, observation, pulls, simulated
+from helpers import FREQS, PERIOD, TEMPLATE, assert_same, observation, one_quick, pulls, simulated
 
 from mlanlib import (
     MlanError,
@@ -100,7 +100,7 @@ def test_noise_free_data(method, errors, phase, dm):
     assert toa.dm == pytest.approx(dm, abs=1e-8)
 
 
-@pytest.mark.parametrize("nchan", [4, 64, 1024])
+@pytest.mark.parametrize("nchan", one_quick(4, 64, 1024))
 @pytest.mark.parametrize("echo", [0, 0.9])
 def test_pure_noise_is_no_detection(nchan, echo):
     rng, freqs = np.random.default_rng(0), np.linspace(500, 1000, nchan)

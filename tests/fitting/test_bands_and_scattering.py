@@ -93,6 +93,7 @@ def test_combine_pairs_subintegrations(tmp_path):
     assert [toa.flags["nch"] for toa in outcome.toas] == ["32", "80", "80"]
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("options", [{}, {"fix_scat_index": True, "errors": "robust"}])
 def test_scattering_is_unbiased_with_honest_errors(options):
     found = []
@@ -132,7 +133,11 @@ def test_an_unscattered_pulse_gives_an_upper_limit():
     toa = measure_toa(observation(simulated()), TEMPLATE, fit_scattering=True)
     assert float(toa.flags["scat_time_ul"]) > 0 and "scat_time" not in toa.flags
     assert np.abs(pulls(toa.measurement)).max() < 4
-    faint = toa.measurement.scattering.time_err
+
+
+@pytest.mark.trial
+def test_upper_limits_hold_a_faint_time():
+    faint = measure(simulated(), TEMPLATE, fit_scattering=True).scattering.time_err
     portraits = (simulated(scat_time=faint, seed=seed) for seed in range(100))
     fits = [measure(p, TEMPLATE, fit_scattering=True, warn=False).scattering for p in portraits]
     assert np.mean([(s.upper_limit or np.inf) > faint for s in fits]) > 0.9

@@ -27,6 +27,7 @@ def doubts(portrait, template=TEMPLATE, **options):
     return measure(portrait, template, warn=False, **options).doubts
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("noise", NOISES)
 def test_coloured_noise_raises_no_doubt(noise):
     rng, clean = np.random.default_rng(0), simulated(nbin=256, noise=0)

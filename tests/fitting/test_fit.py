@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import FREQS, PERIOD, TEMPLATE, assert_same, pulls, simulated
+from helpers import FREQS, PERIOD, TEMPLATE, assert_same, one_quick, pulls, simulated
 from scipy import stats
 
 from mlanlib import MlanWarning, Template, make_likelihood, measure
@@ -18,6 +18,7 @@ from mlanlib.simulate import gaussian_template, noise_for_snr, paper_example, sc
 DM_RANGE = 0.5 / channel_phases(0, 1, 500, PERIOD, 1000)
 
 
+@pytest.mark.trial
 def test_no_fit_is_lost():
     rng, freqs = np.random.default_rng(0), np.linspace(500, 1000, 128)
     gains = np.vstack([scintillation(freqs, size=128, seed=rng)[::4] for _ in range(32)])
@@ -31,7 +32,7 @@ def test_no_fit_is_lost():
     assert len(found) == 1000 and np.abs(found).max() < 5
 
 
-@pytest.mark.parametrize("snr", [25, 300, 1e5])
+@pytest.mark.parametrize("snr", one_quick(25, 300, 1e5))
 @pytest.mark.parametrize(("sigma", "nbin"), [(0.001, 2048), (0.004, 512), (0.2, 32)])
 def test_narrow_and_nearly_sinusoidal_pulses(sigma, nbin, snr):
     template, rng = gaussian_template(sigma), np.random.default_rng(0)
@@ -42,7 +43,7 @@ def test_narrow_and_nearly_sinusoidal_pulses(sigma, nbin, snr):
 
 
 @pytest.mark.parametrize("method", METHODS)
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", one_quick(*range(5)))
 def test_invariances(method, seed):
     rng = np.random.default_rng(seed)
     p = simulated(100, amplitudes=rng.exponential(size=32), seed=rng)
@@ -123,6 +124,7 @@ def test_faint_channels_are_reported_and_averaging_helps():
     assert np.abs(pulls(m)).max() < 4 and m.error_ratio < 1.5
 
 
+@pytest.mark.trial
 def test_refinement_leaves_a_saddle_and_a_rugged_peak_is_reported():
     # Faint channels against a noisy template make a likelihood with many shallow saddles.
     rng, freqs, shape = (
@@ -176,6 +178,7 @@ def test_posterior_matches_the_hessian():
         assert stats.kstest(column, "norm").statistic < 0.08
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("exponent", [5 / 3, 1.4])
 def test_weak_scintillation_has_unit_mean_and_the_born_variance(exponent):
     options = {"strength": 0.02, "exponent": exponent, "step": 0.15}
@@ -185,6 +188,7 @@ def test_weak_scintillation_has_unit_mean_and_the_born_variance(exponent):
     np.testing.assert_allclose(gains.var(axis=(0, 1)), expected, 0.08)
 
 
+@pytest.mark.trial
 def test_strong_scintillation_saturates():
     gains = np.array([scintillation([750], seed=seed) for seed in range(100)])
     assert gains.mean() == pytest.approx(1, abs=0.08) and 1 < gains.var() < 2

@@ -40,6 +40,7 @@ def trial(rng, nchan, snr, echo=0.0, fraction=0.0, scintle=False):
     return replace(clean, data=clean.data * (1 + fraction * other) + noise)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("case", CASES)
 def test_coverage(case):
     rng, (nchan, snr, options) = np.random.default_rng(0), CASES[case]
@@ -51,6 +52,7 @@ def test_coverage(case):
         assert np.median([m.error_ratio for m in fits]) < 1.1
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("template", [TEMPLATE, gaussian_template(0.02)], ids=["two", "one"])
 @pytest.mark.parametrize(("size", "scintle"), [(0.02, False), (0.1, False), (0.05, True)])
 def test_a_change_of_shape_that_the_channels_share_is_counted(template, size, scintle):
@@ -83,6 +85,7 @@ def test_reference_frequency_makes_the_robust_covariance_diagonal(method):
     assert m.dm == plain.dm and 1.3 < m.dm_err / plain.dm_err <= plain.error_ratio + 1e-9
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("nchan", [2, 3])
 def test_very_few_channels_fall_back_on_the_noise_model(nchan):
     portraits = (simulated(freqs=np.linspace(500, 1000, nchan), seed=s) for s in range(200))
@@ -99,6 +102,7 @@ def test_sandwich_matches_the_jackknife():
     assert sandwich[1, 1] ** 0.5 == pytest.approx(np.sqrt(31 * np.var(dms)), 0.1)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("band", [3, 5])
 def test_halves_of_real_archives_agree(fetch, band):
     paths, template = datasets.j1909_archives(band)

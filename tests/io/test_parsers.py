@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import FREQS, GMODEL, TEMPLATE, archive
+from helpers import FREQS, GMODEL, TEMPLATE, archive, one_quick
 
 import mlanlib
 from mlanlib import Epoch, MlanError
@@ -43,7 +43,13 @@ def mutations(content, number):
         ][rng.integers(5)]
 
 
-def survives(path, read, number=600):
+@pytest.fixture(params=one_quick(30, 600))
+def number(request):
+    """Of mutations. A format that is quick to read gets over three times as many."""
+    return request.param
+
+
+def survives(path, read, number):
     """Fails on any other exception, or if the mutations only ever have one outcome."""
     outcomes = set()
     for content in mutations(path.read_bytes(), number):
@@ -71,44 +77,44 @@ def test_chebyshev_against_numpy():
     assert predictor.period(Epoch(59000, 4050)) == pytest.approx(540 / (high - low), 1e-8)
 
 
-def test_chebyshev(tmp_path):
+def test_chebyshev(tmp_path, number):
     def read(path):
         predictor = Chebyshev.parse(path.read_text("latin-1").splitlines())
         assert predictor.phase(Epoch(59000, 9)).is_finite() and predictor.period(Epoch(59000)) > 0
 
     (tmp_path / "p").write_text(T2PREDICT)
-    survives(tmp_path / "p", read, 2000)
+    survives(tmp_path / "p", read, number * 10 // 3)
 
 
-def test_polyco(tmp_path):
+def test_polyco(tmp_path, number):
     def read(path):
         values = np.frombuffer(path.read_bytes().ljust(64)[:64]).tolist()
         predictor = Polyco([PolycoBlock(*values[:5], tuple(values[5:]))])
         assert predictor.phase(Epoch(59000, 9)).is_finite() and predictor.period(Epoch(59000)) > 0
 
     np.array([59000.01, 1e9, 100, 750, 60, 0.1, 0.2, 0.3]).tofile(tmp_path / "p")
-    survives(tmp_path / "p", read, 2000)
+    survives(tmp_path / "p", read, number * 10 // 3)
 
 
-def test_gmodel(tmp_path):
+def test_gmodel(tmp_path, number):
     (tmp_path / "t").write_text(GMODEL)
-    survives(tmp_path / "t", evaluate, 2000)
+    survives(tmp_path / "t", evaluate, number * 10 // 3)
 
 
 @pytest.mark.parametrize("name", ["t.spl", "t.npz"])
-def test_splines(tmp_path, name):
+def test_splines(tmp_path, name, number):
     low, high = TEMPLATE([500, 1000], 8)
     spline = SplineTemplate(low, [high - low], [500, 500, 1000, 1000], [[0, 1]], 1)
     mlanlib.write_template(tmp_path / name, spline)
-    survives(tmp_path / name, evaluate, 2000)
+    survives(tmp_path / name, evaluate, number * 10 // 3)
 
 
-def test_lists(tmp_path):
+def test_lists(tmp_path, number):
     (tmp_path / "l").write_text("# archives\none.fits\n'two words.fits' # second\n")
-    survives(tmp_path / "l", read_archive_list)
+    survives(tmp_path / "l", read_archive_list, number)
 
 
-def test_psrfits(tmp_path):
+def test_psrfits(tmp_path, number):
     polyco = Polyco([PolycoBlock(59000.0, 0, 100, 750, 60, (0.0, 0.0))])
     path = archive(tmp_path, freqs=FREQS[::8], nbin=16, labels={"predictor": polyco})
-    survives(path, mlanlib.read_archive)
+    survives(path, mlanlib.read_archive, number)

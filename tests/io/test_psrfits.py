@@ -13,6 +13,7 @@ from helpers import (
     assert_same,
     editing,
     observation,
+    one_quick,
     pulls,
     simulated,
 )
@@ -53,7 +54,7 @@ def test_round_trip(tmp_path):
     [("AABB", 2, 2), ("AABBCRCI", 4, 2), ("XXYYCRCI", 4, 2), ("LLRR", 2, 2), ("IQUV", 4, 1)]
     + [("STOKE", 4, 1), ("AA+BB", 1, 1), ("INTEN", 2, 1), ("*", 2, 2), ("*", 4, 1)],
 )
-@pytest.mark.parametrize("shared_scales", [False, True])
+@pytest.mark.parametrize("shared_scales", one_quick(False, True))
 def test_total_intensity(tmp_path, kind, npol, summed, shared_scales):
     rng = np.random.default_rng(0)
     data = rng.integers(-99, 99, (npol, 32, 128))

@@ -23,6 +23,7 @@ from mlanlib import cli
 from mlanlib.timing import NoisePosterior, load_timing
 
 RELEASES = sorted(path.parent for path in Path(__file__).parent.glob("*/names.txt"))
+SAMPLING = {"white_noise_with_priors_of_ones_own"}  # programs that run a sampler to its end
 FIRST = Path(__file__).parent / "ebabbcd"
 
 
@@ -121,7 +122,8 @@ def answers():
     """
     for release in RELEASES:
         for name, then in json.loads((release / "answers.json").read_text()).items():
-            yield pytest.param(release, name, then, id=f"{release.name}-{name}")
+            marks = [pytest.mark.trial] * (name in SAMPLING)
+            yield pytest.param(release, name, then, id=f"{release.name}-{name}", marks=marks)
 
 
 @pytest.mark.parametrize(("release", "name", "then"), list(answers()))

@@ -1,5 +1,6 @@
 import numpy as np
 import pytest
+from helpers import one_quick
 from pulsars import CENTRE, FREQS, broad, event, observe, triple
 
 import mlanlib
@@ -72,11 +73,11 @@ def test_learning_can_be_turned_off(outburst):
 
 @pytest.mark.parametrize(
     ("pulse", "options"),
-    [
+    one_quick(
         (triple, {"snr": 3000}),
         (triple, {"red": 30, "shared": 30}),
         (broad, {"red": 100, "freqs": np.array([CENTRE])}),
-    ],
+    ),
 )
 def test_a_steady_pulsar_has_none(pulse, options):
     rng = np.random.default_rng(0)
@@ -92,6 +93,7 @@ def test_malformed_shapes_are_refused():
         TemplateShapes(np.ones((1, 1, 8)), (2e3, 1e3))
 
 
+@pytest.mark.trial
 def test_one_real_archive_of_a_pulsar_that_jitters(fetch, mlan):
     path = fetch("other/J2145-0750_gbt.ar")
     assert "the pulse changes shape" in mlan("template", path, "-o", "T.npz", "--iterations", 2)[2]

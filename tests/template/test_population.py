@@ -3,6 +3,7 @@
 import numpy as np
 import population
 import pytest
+from helpers import one_quick
 
 import mlanlib
 from mlanlib import MlanWarning, build_template, simulate
@@ -10,6 +11,7 @@ from mlanlib.alignment import align
 from mlanlib.dispersion import derivative, wrap
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("trait", population.TRAITS)
 def test_built_templates_time_like_the_true_ones(trait):
     def quick(seed):
@@ -25,23 +27,28 @@ def test_built_templates_time_like_the_true_ones(trait):
     assert sum(s.scattering != (trait == "scattering") for s in scores) <= max(unseen, 1)
 
 
+@pytest.mark.trial
 def test_evolution_that_looks_like_a_sweep_does_not_move_the_dms():
     assert population.score(323, real=False).scatter < 1.2
 
 
+@pytest.mark.trial
 def test_a_loud_channel_does_not_shape_the_template():
     assert population.score(5075, "loud", real=False).pull < 1.4
 
 
+@pytest.mark.trial
 def test_a_loud_channel_among_four_is_kept_out_of_the_first_template(fetch):
     assert population.score(2024, "loud").scatter < 1.5
     assert not population.score(2095, "loud").scattering
 
 
+@pytest.mark.trial
 def test_a_template_that_loud_channels_cross_is_still_built(fetch):
     assert population.score(49, "loud").pull < 1.4
 
 
+@pytest.mark.trial
 def test_red_noise_is_not_lined_up_as_a_sweep():
     data = population.DataSet(138, "red", real=False)  # its pulse does not evolve
     built = build_template([data.observe()[0] for _ in range(data.epochs)])
@@ -51,19 +58,22 @@ def test_red_noise_is_not_lined_up_as_a_sweep():
     assert score.doubted < 0.5 and score.pull < 1.3 and score.undoubted_pull < 1.6
 
 
+@pytest.mark.trial
 def test_a_bend_that_scintillation_hides_is_removed_in_a_few_rounds():
     assert population.score(5025, real=False).scatter < 1.15
 
 
+@pytest.mark.trial
 def test_evolution_among_few_bright_channels_is_not_taken_for_noise(fetch):
     assert population.score(1166).scatter < 1.15
 
 
-@pytest.mark.parametrize("seed", [38, 117, 412])
+@pytest.mark.parametrize("seed", one_quick(38, 117, 412))
 def test_a_short_tail_is_found_on_a_narrow_pulse(seed):
     assert population.score(seed, "scattering", real=False).scattering
 
 
+@pytest.mark.trial
 def test_faint_observations_do_not_sharpen_their_template():
     def sharpness(profile):
         return np.sum(derivative(profile) ** 2) / profile.var()

@@ -40,6 +40,7 @@ def spline(freqs, nshape=0):
     return replace(template, shapes=TemplateShapes(profiles, freqs[[0, -1]]) if nshape else None)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_chain_of_bands_is_tied_and_an_outlier_has_no_say(mlan):
     names = [observe(LOW, day) for day in range(4)]
     names += [observe(MID, day, 0.05 * (day == 3), header=0.17) for day in range(6)]
@@ -53,6 +54,7 @@ def test_a_chain_of_bands_is_tied_and_an_outlier_has_no_say(mlan):
     assert ["bands" in toa.doubts for toa in toas(names[:8], combine=True)] == [0, 0, 0, 1]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_what_is_left_out_is_named_and_untied_bands_are_told_apart(mlan):
     other = observe(LOW, 7, source="J0437-4715", position=(69.3, -47.3))
     names = [observe(LOW, 0), observe(HIGH, 1)]

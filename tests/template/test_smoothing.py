@@ -64,6 +64,7 @@ def test_templates_without_noise_are_left_alone(tmp_path):
     assert noise_cost(measure(simulated(), TEMPLATE).bands) == pytest.approx(1)
 
 
+@pytest.mark.trial
 def test_the_cost_is_the_rise_in_scatter():
     rng, raw = np.random.default_rng(0), noisy(snr=200)
     portraits = [simulated(200, amplitudes=rng.exponential(size=32), seed=rng) for _ in range(150)]

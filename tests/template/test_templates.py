@@ -89,6 +89,7 @@ def test_the_zero_point_is_the_brightest_portrait_at_its_own_dm():
     assert "0.1510000 (its header's)" in template.zero_point
 
 
+@pytest.mark.trial
 def test_built_template_times_as_well_as_the_true_one():
     rng = np.random.default_rng(0)
     gains = np.vstack([scintillation(FREQS, size=128, seed=rng)[::6] for _ in range(10)])
@@ -188,6 +189,7 @@ def test_a_built_template_has_the_true_flux_even_in_format_1(built):
         assert fluxes == pytest.approx(true, rel=0.05)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_calibrator_scans_are_skipped_and_named(mlan, tmp_path):
     names = [archive(tmp_path, f"{i}.ar", snr=300 * 9**i, start_dm=0.15) for i in range(2)]
     with editing(names[1]) as hdus:

@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import population
 import pytest
-from helpers import observation, pulls, simulated
+from helpers import observation, one_quick, pulls, simulated
 from pulsars import CENTRE, PERIOD, breathing, broad, event, observe, triple
 from pulsars import pulls as campaign_pulls
 from scipy import stats
@@ -32,6 +32,7 @@ def few():
     return campaign(0.03, 8, snr=1000, nbin=128)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("tau", [0.003, 0.1])  # the main component's FWHM is 0.028
 def test_errors_are_honest_when_scattering_varies(tau):
     taus, portraits, truths = campaign(tau, 60, snr=500, nbin=128)
@@ -66,6 +67,7 @@ def true_template(tau):
     return Template.from_function(pulse).with_scattering(tau * PERIOD, CENTRE, varies=True)
 
 
+@pytest.mark.trial
 def test_a_time_that_is_hardly_measured_keeps_wide_errors():
     freqs = np.linspace(820, 980, 8)
     taus, portraits, _ = campaign(0.003, 200, snr=150, nbin=128, freqs=freqs)
@@ -107,12 +109,12 @@ def test_an_index_far_from_four_is_found():
 
 @pytest.mark.parametrize(
     ("pulse", "change", "options"),
-    [
+    one_quick(
         (event, 0, {"tau": 0.05, "snr": 3000}),  # constant scattering
         (event, 0.1, {"tau": 0.02}),
         (breathing, 0.2, {}),
         (broad, 0, {"red": 100}),
-    ],
+    ),
 )
 def test_nothing_else_passes_for_it(pulse, change, options):
     rng = np.random.default_rng(0)
@@ -132,6 +134,7 @@ def test_the_time_can_be_given_or_the_search_turned_off(few):
         build_template(few[1], scat_time=-1)
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_command_says_that_two_archives_can_hide_it(mlan):
     rng, names = np.random.default_rng(0), ["0.ar", "1.ar", "2.ar"]
     for name in names:
@@ -140,6 +143,7 @@ def test_command_says_that_two_archives_can_hide_it(mlan):
     assert "can hide scattering" not in mlan("template", *names, "-o", "three.npz")[2]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_command_says_and_stores_it_and_an_export_says_what_it_loses(mlan, few):
     names = [f"{i}.ar" for i in range(4)]
     for name, portrait in zip(names, few[1], strict=False):
@@ -180,6 +184,7 @@ def test_a_template_that_cannot_know_is_told():
     assert blind.warnings and abs(pulls(blind)).max() > 10
 
 
+@pytest.mark.trial
 def test_lentatis_simulation(fetch, mlan):
     """The README's two commands, in fewer passes, against the simulation's own record."""
     names = [n for n in datasets.SOURCES if n.endswith("dzTf8p")]
@@ -210,6 +215,7 @@ def test_j1909_does_not_switch_it_on(fetch, band):
     assert build_template(portraits, iterations=2).scattering is None
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("seed", [0, 2, 3])
 def test_shared_red_noise_is_not_a_tail_that_the_average_lacks(seed):
     rng = np.random.default_rng(seed)
@@ -237,6 +243,7 @@ def test_the_prior_on_the_time_has_the_right_derivatives():
     np.testing.assert_allclose(hessian, slopes(likelihood.gradient), 1e-5)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("snr", [60, 300])
 def test_the_prior_lets_a_threefold_event_through(snr):
     rng, template = np.random.default_rng(0), true_template(0.01)
@@ -249,6 +256,7 @@ def test_the_prior_lets_a_threefold_event_through(snr):
     assert abs(np.mean(misses)) < 1 and np.abs(misses).max() < 4
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize("seed", [2024, 2131])
 def test_the_templates_time_is_the_mean_and_not_the_sharpest_portraits(seed, fetch):
     data = population.DataSet(seed, "scattering")
@@ -257,6 +265,7 @@ def test_the_templates_time_is_the_mean_and_not_the_sharpest_portraits(seed, fet
     assert found.template.scattering.time == pytest.approx(mean, rel=0.03)
 
 
+@pytest.mark.trial
 @pytest.mark.parametrize(
     "seed",
     [
@@ -272,6 +281,7 @@ def test_weak_signs_of_it_are_enough_where_nothing_else_gives_them(seed, fetch):
     assert score.scattering and score.pull < 1.4
 
 
+@pytest.mark.trial
 def test_a_pulse_that_widens_evenly_has_no_tail(fetch):
     data = population.DataSet(2546)
     assert build_template([data.observe()[0] for _ in range(data.epochs)]).scattering is None

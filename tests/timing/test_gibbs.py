@@ -35,6 +35,7 @@ def brief(monkeypatch):
     monkeypatch.setattr(module, "_ENOUGH", 100)
 
 
+@pytest.mark.trial
 def test_posterior_and_evidence_against_a_sum_over_the_prior(timing, monkeypatch):
     monkeypatch.setattr(module, "_ENOUGH", 400)
     likelihood = NoiseLikelihood(timing, red_noise=False, nlinear=12, nlog=1)

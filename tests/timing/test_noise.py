@@ -36,6 +36,7 @@ def test_likelihood_equals_a_dense_one(likelihood):
         assert error == pytest.approx(expected, rel=1e-3, abs=0)
 
 
+@pytest.mark.trial
 def test_chi_square_agrees_with_pint_on_nanograv_data(clocks):
     files = [examplefile(f"J1614-2230_NANOGrav_12yv3.wb.{end}") for end in ("gls.par", "tim")]
     likelihood = NoiseLikelihood(load_timing(*files, ephem="DE440"))

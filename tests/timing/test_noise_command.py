@@ -14,6 +14,7 @@ from mlanlib.timing import (
 )
 
 
+@pytest.mark.trial
 def test_injected_noise_is_recovered_by_the_command(mlan, campaign, files):
     mlanlib.write_tim("b.tim", noisy(campaign, efac=1.5, dmefac=2.5))
     priors = "--prior log10_equad -9 -8 --normal-prior efac 1.5 0.5 --prior dmefac 0.5 5"
@@ -60,6 +61,7 @@ def test_an_outlier_is_named_and_dropped(mlan, campaign, files):
     assert json.loads(Path("out/evidence.json").read_text())["ntoa"] == 59
 
 
+@pytest.mark.trial
 def test_changes_of_dm_that_only_dmx_follows_are_named(mlan, campaign, files):
     par, toas = files[0], noisy(campaign)
     lines = ["EFAC -f A 1"]

@@ -4,6 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import one_quick
 from timing_helpers import CASE_PAR, case_tim
 
 from mlanlib import MlanError, MlanWarning
@@ -81,12 +82,13 @@ def test_a_jump_that_matches_no_toa(load, line):
     assert "JUMP -sys old matches no TOA" in note
 
 
+@pytest.mark.trial
 def test_tempo2s_solar_wind():
     timing = case("no-wind").fit()
     assert (round(timing.chi2), timing.dof) == (193, 194) and not len(timing.outliers())
 
 
-@pytest.mark.parametrize("first", ["FB0 5.787037037037037e-05", "PB 0.2"])
+@pytest.mark.parametrize("first", one_quick("FB0 5.787037037037037e-05", "PB 0.2"))
 def test_fb2_without_fb1(load, first):
     par, tim = texts("fb-gap")
     timing = load(par.replace("FB0 5.787037037037037e-05", first), tim)

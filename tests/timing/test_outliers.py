@@ -21,6 +21,7 @@ def test_only_bad_toas_are_named_under_strong_noise(campaign, toas):
     assert loaded(campaign.model, toas, offsets).outliers().tolist() == [10, 25, 40, 90]
 
 
+@pytest.mark.trial
 def test_a_change_of_dm_that_dmx_follows_is_no_outlier(campaign, toas, tmp_path):
     offsets = noise(toas, np.random.default_rng(0), (-20, 4), (-20, 3))
     offsets[:, 30] += [K * 0.01 / toas[30].freq ** 2, 0.01]
@@ -31,6 +32,7 @@ def test_a_change_of_dm_that_dmx_follows_is_no_outlier(campaign, toas, tmp_path)
     assert not len(timing.outliers()) and timing.without_dmx().outliers().tolist() == [30]
 
 
+@pytest.mark.trial
 def test_the_pars_own_errors_are_respected(campaign, toas, tmp_path):
     offsets = noise(toas, np.random.default_rng(0), (-20, 4), (-20, 3))
     offsets[0, 30] = 10 * toas[30].error
@@ -39,6 +41,7 @@ def test_the_pars_own_errors_are_respected(campaign, toas, tmp_path):
     assert not len(timing.outliers()) and timing.without_noise().outliers().tolist() == [30]
 
 
+@pytest.mark.trial
 def test_a_time_that_chance_cannot_explain_is_named(campaign, toas):
     offsets = noise(toas, np.random.default_rng(0), (-20, 4), (-20, 3))
     offsets[0, 30] = 4.8 * toas[30].error
@@ -53,6 +56,7 @@ def test_a_small_system_is_judged_leniently(campaign, toas):
     assert not len(loaded(campaign.model, toas, offsets).outliers())
 
 
+@pytest.mark.trial
 def test_no_published_toa_of_b1855_is_named(fetch, clocks):
     files = (fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
     assert not len(load_timing(*files, ephem="DE440").outliers())

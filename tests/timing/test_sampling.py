@@ -16,6 +16,7 @@ def white(campaign):
     return NoiseLikelihood(timing, red_noise=False, dm_noise=False)
 
 
+@pytest.mark.trial
 def test_priors_and_evidence_against_a_grid(white):
     priors = {"efac": stats.norm(3, 0.25), "log10_equad": (-9, -8.99), "dmefac": (1, 10)}
     with pytest.warns(MlanWarning):

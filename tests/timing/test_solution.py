@@ -48,6 +48,7 @@ def test_a_fit_stops_at_a_physical_limit(campaign, files):
     assert 0 <= timing.model.SINI.value < 1 and "left SINI short" in timing.notes[-1]
 
 
+@pytest.mark.trial
 def test_without_dmx_frees_the_dm_whatever_was_chosen(fetch, clocks):
     files = (fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
     timing = load_timing(*files, ephem="DE440").without_noise()

@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from helpers import one_quick
 from pint.models import get_model
 
 from mlanlib import MlanError, MlanWarning
@@ -32,7 +33,7 @@ def read_by_tempo2(text):
     return {w[0]: w[1:] for w in map(str.split, text.splitlines()) if w and w[0] != "#"}
 
 
-@pytest.mark.parametrize("name", NAMES)
+@pytest.mark.parametrize("name", one_quick(*reversed(NAMES)))
 def test_tempo2s_residuals_and_the_way_back(load, name):
     timing = load(PARS[name], TIM)
     assert apart(timing, THEIRS[name]) < 15
@@ -49,7 +50,7 @@ def test_tempo2s_residuals_and_the_way_back(load, name):
     assert not {"CLOCK", "VARSIGMA", "STIGMA", "NHARMS"} & set(written)
 
 
-@pytest.mark.parametrize("name", ["defaults", "stig", "ddh", "epsdot"])
+@pytest.mark.parametrize("name", one_quick("defaults", "stig", "ddh", "epsdot"))
 def test_pint_alone_reads_the_par_for_pint_alike(load, name):
     model = get_model(io.StringIO(load(PARS[name], TIM).parfile()))
     assert apart(load_timing(model, CASES / "orbit.tim"), THEIRS[name]) < 15
@@ -103,6 +104,7 @@ def test_a_par_of_pints_keeps_pints_conventions(load):
     assert float(stated["A1"][0]) == pytest.approx(9.2 + 4e-6 / 0.81, abs=1e-12)
 
 
+@pytest.mark.filterwarnings("ignore:Unrecognized parfile line 'EPHVER 5'")
 def test_a_model_that_pint_read_as_tempo2_does(load):
     model = get_model(io.StringIO(PARS["stig"]), ell1h_shapiro="absorbed")
     assert apart(load_timing(model, CASES / "orbit.tim"), THEIRS["stig"]) < 15

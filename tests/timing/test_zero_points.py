@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import TEMPLATE
+from helpers import TEMPLATE, one_quick
 from timing_helpers import CASE_PAR, FREQS, MJDS, K, case_tim, noisy, pulls
 
 from mlanlib import write_tim
@@ -14,7 +14,7 @@ from mlanlib.timing import load_timing, simulate_campaign
 LONG = "J1909-3744.B3.InPTADR1.nchn64.nbin512.spl"
 
 
-@pytest.mark.parametrize(("turns", "spread"), [(0.1, 0), (0.5, 0), (-0.49, 20)])
+@pytest.mark.parametrize(("turns", "spread"), one_quick((0.1, 0), (0.5, 0), (-0.49, 20)))
 def test_the_offsets_are_marginalised(par, turns, spread):
     toas, dm = [], 0.003
     # The second template's TOAs are referred to two frequencies, `spread` MHz apart.
@@ -75,6 +75,7 @@ def test_published_files_are_unaffected(fetch, clocks, name):
     assert "repeated" not in str(timing.notes)
 
 
+@pytest.mark.trial
 def test_the_command_adds_the_jumps_and_writes_them(mlan, par, files):
     toas = noisy(simulate_campaign(par, TEMPLATE, MJDS, FREQS, 16, seed=0))
     for i, toa in enumerate(toas):

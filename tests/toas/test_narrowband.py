@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from helpers import FREQS, PERIOD, TEMPLATE, observation, simulated
+from helpers import FREQS, PERIOD, TEMPLATE, observation, one_quick, simulated
 
 import mlanlib
 from mlanlib import Epoch, measure_archives
@@ -45,7 +45,7 @@ def test_against_pat(fetch):
         assert (toa.flags["chan"], toa.dm) == (str(chan), None)
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", one_quick(*METHODS))
 @pytest.mark.parametrize("scat_time", [0, 2e-4])
 def test_errors_are_honest(tmp_path, method, scat_time):
     options = {"fit_scattering": bool(scat_time), "fix_scat_index": True}
