@@ -86,6 +86,10 @@ def halves(misses, errors):
     return np.sqrt(np.mean(pulls.reshape(2, -1) ** 2, axis=1))
 
 
+def pooled(pulls):
+    return "{:.2f}, {:.2f}".format(*np.sqrt(np.mean(np.square(pulls), axis=0)))
+
+
 def main(campaigns="4", *words):
     print("| jitter | learnt | its range over campaigns | alone | errors over those alone |")
     for name, case in CASES.items():
@@ -98,13 +102,9 @@ def main(campaigns="4", *words):
             learnt.append(halves(*ours))
             alone.append(halves(*without))
             growth.append(np.mean(ours[1] / without[1]))
-        pooled = [
-            "{:.2f}, {:.2f}".format(*np.sqrt(np.mean(np.square(x), 0))) for x in (learnt, alone)
-        ]
         extremes = f"{np.min(learnt):.2f} to {np.max(learnt):.2f}"
-        print(
-            f"| {name} | {pooled[0]} | {extremes} | {pooled[1]} | {max(growth):.2f} |", flush=True
-        )
+        cells = name, pooled(learnt), extremes, pooled(alone), f"{max(growth):.2f}"
+        print("|", " | ".join(cells), "|", flush=True)
 
 
 if __name__ == "__main__":

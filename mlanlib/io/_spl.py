@@ -96,4 +96,6 @@ def lost_in_spl(template: SplineTemplate) -> str | None:
         )
     if template.shapes:
         lost.append("the ways in which the pulse changes shape")
+    if template.jitter and template.jitter.rate:
+        lost.append("the pulsar's jitter")
     return f"a .spl cannot store {' or '.join(lost)}; an .npz keeps everything" if lost else None
