@@ -5,8 +5,7 @@ measurements", doi:10.1093/mnras/stag444.
 """
 
 from ._version import __version__ as __version__
-from .alignment import build_template
-from .batch import measure_archives
+from .batch import build_template, measure_archives
 from .errors import MlanError, MlanWarning, NoDetectionError
 from .fitting import make_likelihood, measure
 from .io.psrfits import Archive, read_archive

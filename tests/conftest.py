@@ -10,7 +10,6 @@ from threadpoolctl import threadpool_limits
 from mlanlib import MlanError, datasets
 from mlanlib.cli import main
 
-
 NO_DATA = "real data"  # the reason for a skip names what the test lacks
 
 

@@ -16,6 +16,8 @@ from ..template import SplineTemplate, Template, TemplateScattering
 from ._average import Average, average_of, first_template, sample_of
 from ._denoise import noise_cost as noise_cost
 from ._denoise import smoothed as smoothed
+from ._information import Information as Information
+from ._information import information as information
 from ._learn_shapes import FEWEST, learn_shapes
 from ._reference import Reference, survey
 from ._scattering import find_scattering
@@ -59,7 +61,8 @@ def build_template(
 ) -> SplineTemplate:
     """The template of `align`, with a warning for each portrait that it left out.
 
-    It takes all the keywords of `align`.
+    It takes portraits of one band, and all the keywords of `align`. `mlanlib.build_template`
+    also takes archives, and several bands.
     """
     alignment = align(portraits, ncomp=ncomp, iterations=iterations, **options)
     for index, reason in alignment.skipped.items():
@@ -83,7 +86,8 @@ def align(
 
     The brightest portrait is the reference. It has phase zero in the middle of its band, at
     its own ``dm``. If that DM leaves its pulse visibly swept, the DM that lines up its
-    channels is used instead. Portraits that undispersed interference rules are left out.
+    channels is used instead. Copies are left out, and so are portraits that undispersed
+    interference rules. The template has the most bins that any portrait has.
 
     Args:
         portraits: Read many times. To keep memory flat, give an object whose ``__iter__``
@@ -143,7 +147,7 @@ def align(
     if shapes:
         samples = [average.sample]
         samples += [sample_of(subints, model, reference)] if len(subints) >= FEWEST else []
-        learnt = (learn_shapes(sample, first.nbin) for sample in samples)
+        learnt = (learn_shapes(sample, reference.nbin) for sample in samples)
         model = replace(model, shapes=max(filter(None, learnt), key=len, default=None))
     profiles = average.profiles, average.freqs, average.noise
     error = known.time_err if known else 0.0

@@ -1,5 +1,6 @@
 """Step 2: fit every portrait with the template so far, and average them."""
 
+from collections import defaultdict
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from typing import Any, NamedTuple
@@ -19,6 +20,7 @@ from ._bends import hidden_bends
 from ._reference import Reference
 from ._sample import Sample, Sampler
 from ._splines import fit_spline_template
+from ._stack import Stack, joined
 
 _BLUR = 2.0  # times a fit's variance, which a faint one understates; chosen by trial
 _MOST_STRETCH = 0.5  # of the scattering time in one pass; the steps are only of first order
@@ -63,11 +65,13 @@ class Average(NamedTuple):
 
 def average_of(portraits: Iterable[Portrait], template: Template, reference: Reference) -> Average:
     """Undo each portrait's phase and DM, bring its scattering to the template's, and average."""
-    first, grid = reference.portrait, reference.grid
-    zero, centre, nharm = _fit_brightest(template, reference), first.centre_freq, first.nbin // 2
-    sums, norms = np.zeros((len(grid), nharm), complex), np.zeros((len(grid), nharm))
-    weights, freqs = np.zeros((2, len(grid)))
-    skipped, times = dict(reference.spoilt), {}
+    first = reference.portrait
+    zero = _fit_brightest(template, reference)
+    stacks: dict[int, Stack] = defaultdict(
+        lambda: Stack.empty(len(reference.grid), reference.nbin // 2)
+    )
+    skipped = dict(reference.spoilt)
+    times = {}
     sampler = Sampler(template, reference, reference.total)
     for index, portrait in enumerate(portraits):
         if index in skipped:
@@ -77,29 +81,14 @@ def average_of(portraits: Iterable[Portrait], template: Template, reference: Ref
         except MlanError as error:
             skipped[index] = str(error)
             continue
-        fit, nu = m.bands[0], portrait.freqs[m.used]
-        lined = line_up(fit, nharm)
-        noise = _interference.weighting_noise(fit, lined)
+        lined = line_up(m.bands[0], reference.nbin // 2)
+        noise = _interference.weighting_noise(m.bands[0], lined)
         sampler.add(index, m, lined, noise)
-        kernel = np.ones((len(nu), 1))
+        _add(stacks[portrait.nbin], m, lined.data, noise, zero, reference)
         if m.scattering:
             times[index] = m.scattering.time
-            held = template.taus(nu, portrait.period)
-            kernel = scattering_kernel(fit.taus[m.used], nharm, held)
-        # Undo the brightest portrait's own offset, so that the zero point cannot drift.
-        drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
-        # At equal noise per bin, fewer bins hold less information.
-        amplitudes = fit.expected_amplitudes[m.used]
-        gain = amplitudes / noise**2 * portrait.nbin / first.nbin
-        weight = gain * amplitudes
-        cells = np.rint(np.interp(nu, grid, np.arange(len(grid)))).astype(int)
-        data = lined.data * phasors(-drift, nharm) * _blur(m, nharm)
-        np.add.at(sums, cells, gain[:, None] * kernel.conj() * data)
-        np.add.at(norms, cells, weight[:, None] * np.abs(kernel) ** 2)
-        np.add.at(weights, cells, weight)
-        np.add.at(freqs, cells, weight * nu)
-    seen = weights > 0
-    freqs, noise, sample = freqs[seen] / weights[seen], weights[seen] ** -0.5, sampler.sample()
+    spectra, freqs, noise = joined(stacks, reference.nbin).means()
+    sample = sampler.sample()
     delays, shares = hidden_bends(sample, freqs, template.taus(sample.centres, first.period))
     held = wanted = template.taus(freqs, first.period)
     if times and template.scattering and template.scattering.time:
@@ -107,12 +96,42 @@ def average_of(portraits: Iterable[Portrait], template: Template, reference: Ref
         # would hold too little again. It is to hold the portraits' mean.
         excess = np.mean(list(times.values())) / template.scattering.time - 1
         wanted = held * (1 + np.clip(excess + shares, -_MOST_STRETCH, _MOST_STRETCH))
+    nharm = spectra.shape[1]
     mend = phasors(-delays, nharm) * scattering_kernel(wanted, nharm, held)
-    profiles = edge_profiles(sums[seen] / norms[seen] * mend, first.nbin)
+    profiles = edge_profiles(spectra * mend, reference.nbin)
     striped = _interference.striped(profiles, freqs, noise, first)
     mostly_left = "misfit" in zero.doubts and zero.gof * first.data.size > zero.snr**2
     lined_up = not (mostly_left or "leftover" in zero.doubts)
     return Average(profiles, freqs, noise, skipped, times, sample, lined_up, striped)
+
+
+def _add(
+    stack: Stack,
+    m: Measurement,
+    spectra: Array,
+    noise: Array,
+    zero: Measurement,
+    reference: Reference,
+) -> None:
+    """Add the lined-up ``spectra`` of a fit. ``zero`` is the fit of the brightest portrait."""
+    fit, first, nharm = m.bands[0], reference.portrait, spectra.shape[1]
+    nu = fit.portrait.freqs[m.used]
+    kernel = np.ones((len(nu), 1))
+    if m.scattering:
+        kernel = scattering_kernel(fit.taus[m.used], nharm, fit.template.taus(nu, m.period))
+    # Undo the brightest portrait's own offset, so that the zero point cannot drift.
+    centre = first.centre_freq
+    drift = channel_phases(zero.phase_at(centre), zero.dm - first.dm, nu, first.period, centre)
+    data = spectra * phasors(-drift, nharm) * _blur(m, nharm)
+    # At equal noise per bin, fewer bins hold less information.
+    amplitudes = fit.expected_amplitudes[m.used]
+    gain = amplitudes / noise**2 * fit.portrait.nbin / reference.nbin
+    weight = gain * amplitudes
+    cells = np.rint(np.interp(nu, reference.grid, np.arange(len(reference.grid)))).astype(int)
+    np.add.at(stack.sums, cells, gain[:, None] * kernel.conj() * data)
+    np.add.at(stack.norms, cells, weight[:, None] * np.abs(kernel) ** 2)
+    np.add.at(stack.weights, cells, weight)
+    np.add.at(stack.moments, cells, weight * nu)
 
 
 def _blur(m: Measurement, nharm: int) -> Array:
@@ -136,7 +155,7 @@ def first_template(reference: Reference) -> Template:
     """
     if reference.total == 1:
         return reference.seed
-    alone = reference._replace(position=0, total=1, spoilt={})
+    alone = reference._replace(position=0, total=1, spoilt={}, nbin=reference.portrait.nbin)
     model = average_of([reference.portrait], reference.seed, alone).model(None)
     return model if model.covers(reference.grid).all() else reference.seed
 
@@ -147,7 +166,7 @@ def sample_of(subints: Sequence[Portrait], template: Template, reference: Refere
     for index in sorted(sampler.chosen):
         with suppress(MlanError):
             m = _fit(subints[index], template, reference)
-            lined = line_up(m.bands[0], reference.portrait.nbin // 2)
+            lined = line_up(m.bands[0], reference.nbin // 2)
             sampler.add(index, m, lined, _interference.weighting_noise(m.bands[0], lined))
     return sampler.sample()
 

@@ -1,5 +1,6 @@
 """Step 1: the brightest portrait, which sets the zero point and gives a first template."""
 
+import hashlib
 from collections.abc import Iterable
 from dataclasses import replace
 from typing import NamedTuple
@@ -37,19 +38,28 @@ class Reference(NamedTuple):
     total: int
     """How many portraits there are."""
     spoilt: dict[int, str]
-    """Those that interference rules, by position."""
+    """Those that interference rules or that repeat another, by position."""
+    nbin: int
+    """The most bins that a portrait has, and so those of the average."""
 
 
 def survey(portraits: Iterable[Portrait]) -> Reference:
     """Read each portrait once."""
     best, position, index, brightest = -np.inf, 0, -1, None
     bands, spoilt = set(), {}
+    nbin = 0
+    digests: dict[bytes, int] = {}
     for index, portrait in enumerate(portraits):
         if not portrait.live.any():
+            continue
+        digest = hashlib.sha256(portrait.data.tobytes() + portrait.freqs.tobytes()).digest()
+        if digests.setdefault(digest, index) != index:
+            spoilt[index] = "it is a copy of an earlier one"
             continue
         if interference := _interference.undispersed(portrait):
             spoilt[index] = str(interference)
             continue
+        nbin = max(nbin, portrait.nbin)
         bands.add((np.floor(portrait.freqs.min()), np.ceil(portrait.freqs.max())))
         if (power := _sharpest(portrait).power) > best:
             best, position, brightest = power, index, portrait
@@ -58,7 +68,7 @@ def survey(portraits: Iterable[Portrait]) -> Reference:
     if brightest is None:
         raise MlanError("there is no portrait with a live channel to build a template from")
     grid = _grid(brightest.freqs, bands)
-    return Reference(position, *_seed(brightest), grid, index + 1, spoilt)
+    return Reference(position, *_seed(brightest), grid, index + 1, spoilt, nbin)
 
 
 def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:

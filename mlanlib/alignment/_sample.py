@@ -65,13 +65,15 @@ class Sampler:
     """Gathers a `Sample` from the fits of some of ``total`` portraits, evenly spread."""
 
     def __init__(self, template: Template, reference: Reference, total: int) -> None:
-        grid, nbin = reference.grid[template.covers(reference.grid)], reference.portrait.nbin
+        grid, nbin = reference.grid[template.covers(reference.grid)], reference.nbin
         groups = np.array_split(grid, min(_SUBBANDS, len(grid)))
         centres = np.array([group.mean() for group in groups])
         pulses = edge_harmonics(template(centres, nbin), nbin // 2)
         timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
         reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
         nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
+        # Bins that do not resolve the pulse change its shape, which would pass for scattering.
+        self._fewest_bins = 2 * nharm
         self.chosen = set(np.linspace(0, total - 1, min(total, _MOST)).round().astype(int))
         self._centres, self._pulses, self._span = centres, pulses[:, :nharm], (grid[0], grid[-1])
         self._positions: list[int] = []
@@ -81,6 +83,8 @@ class Sampler:
     def add(self, position: int, m: Measurement, lined: LinedUp, noise: Array) -> None:
         """Take in one fit, whose used channels are to be weighted by ``noise``."""
         if position not in self.chosen or "interference" in m.doubts:
+            return
+        if m.bands[0].portrait.nbin < self._fewest_bins:
             return
         portrait, a, row = m.bands[0].portrait, m.amplitudes[m.used], len(self._positions)
         nu = portrait.freqs[m.used]

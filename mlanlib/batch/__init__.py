@@ -2,6 +2,9 @@
 
 `_pairing` says which archives and subintegrations go into each fit, `_job` makes the fits of
 one archive, and `_time_axis` weights its averages and widens their errors by its jitter.
+
+`_build` makes a folder's template. It takes `_sources` without `_copies`, sorts them into
+`_bands`, builds each, and gives them an `_old_zero` point or `_ties`.
 """
 
 import os
@@ -16,15 +19,19 @@ from .._files import PathLike
 from ..errors import MlanError
 from ..io.tim import TOA
 from ..template import Template, Templates
-from ._bands import sort_archives as sort_archives
-from ._bands import tie_bands as tie_bands
+from ._build import BuildOptions as BuildOptions
+from ._build import Built as Built
+from ._build import BuiltBand as BuiltBand
+from ._build import build_bands as build_bands
+from ._build import build_template
+from ._copies import copies_among as copies_among
 from ._job import ASSESSED as ASSESSED
 from ._job import Job, Outcome
-from ._job import adjust as adjust
 from ._options import BatchOptions
 from ._pairing import group_archives
+from ._reading import Watcher as Watcher
 
-__all__ = ["Outcome", "measure_archives"]
+__all__ = ["Outcome", "build_template", "measure_archives"]
 
 
 def measure_archives(
@@ -56,7 +63,8 @@ def measure_archives(
         template: One, or several from which each archive takes that of its pulsar and band.
         average: One TOA for each archive, not for each subintegration.
         tsub: One TOA for each stretch of this many seconds.
-        combine: Fit archives that overlap in time, in different bands, together.
+        combine: Fit archives that overlap in time, in different bands, together. A copy of
+            one of them is skipped, and its outcome comes last.
         fscrunch: Average this many neighbouring channels, lined up at the fitted DM.
         narrowband: A TOA for each channel, started from the wideband fit, in place of that fit's.
         dm: Start from this DM, not the header's.
@@ -79,8 +87,18 @@ def measure_archives(
         raise MlanError("give at least one template, and one offset for each")
     job = Job(templates, [as_number(offset, "offsets") for offset in offsets], checked, on_fit)
     names = [str(paths)] if isinstance(paths, str | os.PathLike) else [str(p) for p in paths]
+    copies = copies_among(names) if combine else {}
+    names = [name for place, name in enumerate(names) if place not in copies]
     tasks = group_archives(names, checked.site) if combine else [(n,) for n in names]
-    return map(job, tasks) if executor is None else _submit(executor, job, tasks, max_pending)
+    outcomes = map(job, tasks) if executor is None else _submit(executor, job, tasks, max_pending)
+    skipped = [Outcome((c.name,), skipped=[f"{c.name}: {c.finding}"]) for c in copies.values()]
+    return _followed(outcomes, skipped)
+
+
+def _followed(outcomes: Iterator[Outcome], last: list[Outcome]) -> Iterator[Outcome]:
+    """As ``chain``, but closing it closes ``outcomes``, which cancels the tasks that wait."""
+    yield from outcomes
+    yield from last
 
 
 def _submit(

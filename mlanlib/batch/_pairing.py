@@ -21,7 +21,7 @@ class Piece(NamedTuple):
     rows: range
 
 
-class _Extent(NamedTuple):
+class Extent(NamedTuple):
     """What a piece covers: MJD in seconds, and MHz."""
 
     start: float
@@ -38,8 +38,8 @@ def group_archives(paths: Sequence[str], site: str | None) -> list[tuple[str, ..
     for i, path in enumerate(paths):
         # One that cannot be read stays alone, and its own task reports the cause.
         with suppress(MlanError), Archive(path) as archive:
-            extents[i] = _extent(Piece(archive, range(len(archive))), site)
-    return _group(paths, extents)
+            extents[i] = extent_of(Piece(archive, range(len(archive))), site)
+    return group_by_time(paths, extents)
 
 
 def group_pieces(archives: Sequence[Archive], options: BatchOptions) -> list[Sequence[Piece]]:
@@ -49,7 +49,9 @@ def group_pieces(archives: Sequence[Archive], options: BatchOptions) -> list[Seq
     pieces = [Piece(a, rows) for a in archives for rows in _stretches(a, options.tsub)]
     if len(archives) == 1:
         return [[piece] for piece in pieces]
-    return _group(pieces, {i: _extent(piece, options.site) for i, piece in enumerate(pieces)})
+    return group_by_time(
+        pieces, {i: extent_of(piece, options.site) for i, piece in enumerate(pieces)}
+    )
 
 
 def _stretches(archive: Archive, seconds: float | None) -> list[range]:
@@ -66,18 +68,18 @@ def _stretches(archive: Archive, seconds: float | None) -> list[range]:
     return list(map(range, firsts, [*firsts[1:], len(archive)]))
 
 
-def _extent(piece: Piece, site: str | None) -> _Extent:
+def extent_of(piece: Piece, site: str | None) -> Extent:
     """Found without reading any samples."""
     first, last = (piece.archive.row(piece.rows[i]) for i in (0, -1))
     start = first.epoch.mjd * 86400 - max(first.duration, 1) / 2
     end = last.epoch.mjd * 86400 + max(last.duration, 1) / 2
     labels = piece.archive.labels
     pulsar = Pulsar(labels["source"], labels["position"])
-    site = site or site_name(labels["telescope"])
-    return _Extent(start, end, first.freqs.min(), first.freqs.max(), pulsar, site)
+    site = site_name(labels["telescope"]) if site is None else site
+    return Extent(start, end, first.freqs.min(), first.freqs.max(), pulsar, site)
 
 
-def _group(items: Sequence[Any], known: dict[int, _Extent]) -> list[Any]:
+def group_by_time(items: Sequence[Any], known: dict[int, Extent]) -> list[Any]:
     """``items`` in tuples, each from its lowest band up. The longest overlaps pair first.
 
     Their extents are ``known`` by index. One that has none stays alone.
@@ -94,12 +96,17 @@ def _group(items: Sequence[Any], known: dict[int, _Extent]) -> list[Any]:
     return [tuple(items[k] for k in group) for i, group in groups.items() if i == min(group)]
 
 
-def _shared(a: _Extent, b: _Extent) -> float:
+def _shared(a: Extent, b: Extent) -> float:
     """Seconds in common; zero unless they are different bands of one pulsar and site."""
+    return 0.0 if same_band(a, b) else overlap(a, b)
+
+
+def overlap(a: Extent, b: Extent) -> float:
+    """Seconds in common; zero unless they are of one pulsar and site."""
     seconds = min(a.end, b.end) - max(a.start, b.start)
     together = seconds > _LEAST_OVERLAP * min(a.end - a.start, b.end - b.start)
     same = a.site == b.site and same_pulsar(a.pulsar, b.pulsar)
-    return seconds if together and same and not same_band(a, b) else 0.0
+    return seconds if together and same else 0.0
 
 
 def same_band(a: Any, b: Any) -> bool:

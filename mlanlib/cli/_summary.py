@@ -8,11 +8,12 @@ from statistics import median
 import numpy as np
 
 from .. import TOA
-from ..batch import ASSESSED, Outcome
+from ..batch import ASSESSED, Outcome, copies_among
 from ..doubts import KINDS
 from ._common import count, say, say_grouped
 
 _LARGE_RATIO = 1.3  # of robust to Hessian errors; noise alone seldom gives as much
+_SAME_RUN = 0.5  # days, within which the first TOAs of two copies lie, however they were averaged
 _COSTLY = 1.1  # the factor in scatter above which a template's noise is worth a line
 
 
@@ -24,6 +25,7 @@ def summarise(outcomes: Sequence[Outcome], toas: Sequence[TOA], args: Namespace)
     paths = [path for outcome in outcomes for path in outcome.paths]
     names = paths + [" + ".join(outcome.paths) for outcome in outcomes]
     _say_doubts(toas, args)
+    say_grouped("warning", _repeats(outcomes), names)
     say_grouped("skipped", skipped, names)
     say_grouped("no TOA", undetected, names)
     say_grouped("error", failures, names)
@@ -43,6 +45,17 @@ def summarise(outcomes: Sequence[Outcome], toas: Sequence[TOA], args: Namespace)
         _say_quality(outcomes, toas, args)
     elif cut and not args.quiet:
         say(f"nothing written: {count(cut, 'TOA')} below --snr_cut")
+
+
+def _repeats(outcomes: Sequence[Outcome]) -> list[str]:
+    """A message for each archive whose TOAs repeat another's. Only likely ones are read again."""
+    timed = [outcome for outcome in outcomes if outcome.toas]
+    starts = np.array([min(toa.epoch.mjd for toa in outcome.toas) for outcome in timed])
+    order = np.argsort(starts)
+    close = np.flatnonzero(np.diff(starts[order]) < _SAME_RUN)
+    suspects = np.union1d(order[close], order[close + 1])
+    copies = copies_among([path for i in suspects for path in timed[i].paths])
+    return [f"{c.name}: {c.finding}, so its TOAs count twice" for c in copies.values()]
 
 
 def _say_doubts(toas: Sequence[TOA], args: Namespace) -> None:

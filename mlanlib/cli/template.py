@@ -1,8 +1,7 @@
 """Build a smooth template from archives, for each band that they are in."""
 
 import argparse
-from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,12 @@ from typing import Any
 import numpy as np
 from tqdm import tqdm
 
-from .. import MlanError, Portrait, read_archive, write_template
-from .._files import check_output
-from ..alignment import Alignment, align
-from ..batch import adjust, sort_archives, tie_bands
-from ..errors import CalibratorError
-from ..io.psrfits import Archive
+from .. import MlanError, Template, read_template, write_template
+from .._files import check_output, head
+from ..alignment import Alignment
+from ..batch import BuildOptions, Built, Watcher, build_bands
 from ..io.templates import is_export
-from ..template import BandedTemplate, SplineTemplate
+from ..template import BandedTemplate
 from ._common import (
     add_archives,
     add_manners,
@@ -33,8 +30,7 @@ _HIDDEN_SCATTERING = (
     "so few archives can hide scattering that varies; if you know that the pulsar is "
     "scattered, give mlan toas --template-scattering"
 )
-_PASSED = ("ncomp", "iterations", "scat_ref_freq", "scat_index")  # to `align`, unchanged
-_UNUSABLE = "no template was built: none of the archives could be used"
+_PASSED = ("ncomp", "iterations", "scat_ref_freq", "scat_index", "dm", "align_to")  # unchanged
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,6 +38,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_archives(parser)
     add("-o", "--outfile", required=True, metavar="FILE",
         help=".npz, or .spl for PulsePortraiture; a figure goes to FILE.png")  # fmt: skip
+    add("--align-to", action="append", default=[], metavar="OLD",
+        help="keep this template's zero of phase and DM; repeat for several bands")  # fmt: skip
     add("--ncomp", type=int, metavar="N", help="eigenprofiles (default: chosen from the data)")
     add("--dm", "--DM", type=float, metavar="X", help="use this DM, not the headers'")
     add("--iterations", type=positive(int), default=4, metavar="N", help="at most (4)")
@@ -56,119 +54,82 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_manners(parser)
 
 
-class _Portraits:
-    """Reads the archives afresh on each pass, leaving out those that cannot be used."""
+class _Terminal(Watcher):
+    """Shows a build's progress and problems, and counts the failures among them."""
 
-    def __init__(self, paths: Sequence[str], dm: float | None, quiet: bool) -> None:
-        self.paths, self.dm, self.quiet, self.failures = paths, dm, quiet, 0
-        self.rows: dict[str, int] = {}  # how many each usable archive has to learn shapes from
+    def __init__(self, paths: Sequence[str], args: argparse.Namespace) -> None:
+        self.paths = paths
+        self.args = args
+        self.failures = 0
 
-    def __iter__(self) -> Iterator[Portrait]:
-        rows, doubts, errors = {}, [], []
-        for path in tqdm(self.paths, unit="archive", disable=self.quiet or None, leave=False):
-            try:
-                with Archive(path) as archive:
-                    whole, length = archive.average(), len(archive)
-            except MlanError as error:
-                errors.append(str(error))
-                continue
-            # An average that is too smeared to build on is no failure of the command.
-            smeared = any(getattr(doubt, "gross", False) for doubt in whole.warnings)
-            doubts += [f"{path}: {'was left out: ' * smeared}{doubt}" for doubt in whole.warnings]
-            if not smeared:
-                rows[path] = length if length > 1 else 0
-                yield adjust(whole, self.dm).portrait
-        say_grouped("warning", [] if self.rows else doubts, self.paths)
-        say_grouped("error", errors, self.paths)
-        self.paths, self.rows, self.failures = list(rows), rows, self.failures + len(errors)
-        if not rows:
-            raise MlanError(_UNUSABLE)
+    def tell(self, label: str, messages: Iterable[str]) -> None:
+        messages = list(messages)
+        say_grouped(label, messages, self.paths)
+        self.failures += len(messages) if label == "error" else 0
 
+    def found(self, nbands: int) -> None:
+        is_export(self.args.outfile, nbands)
 
-class _Subints(Sequence[Portrait]):
-    """The subintegrations of the archives that have several, each read when it is asked for."""
-
-    def __init__(self, portraits: _Portraits, stack: ExitStack) -> None:
-        self.portraits, self.stack = portraits, stack
-        self.open: dict[str, Archive] = {}
-
-    def __len__(self) -> int:
-        return sum(self.portraits.rows.values())
-
-    def __getitem__(self, index: Any) -> Any:
-        for path, rows in self.portraits.rows.items():
-            if index < rows:
-                if path not in self.open:
-                    self.stack.close()
-                    self.open = {path: self.stack.enter_context(Archive(path))}
-                return adjust(self.open[path][index], self.portraits.dm).portrait
-            index -= rows
-        raise IndexError(index)
+    def progress(self, sources: Sequence[Any]) -> Iterable[Any]:
+        return tqdm(sources, unit="archive", disable=self.args.quiet or None, leave=False)
 
 
 def run(args: argparse.Namespace) -> int:
     paths, named = archive_paths(args)
     figure = Path(f"{args.outfile}.png")
+    # An .npz of ours may be replaced by its successor. Another kind may be a published one.
+    inputs = named + [old for old in args.align_to if not head(old).startswith(b"PK")]
     for output in (args.outfile, figure):
-        check_output(output, args.overwrite, named)
-    pulsar, bands, errors = sort_archives(paths)
-    refused = [str(error) for error in errors if not isinstance(error, CalibratorError)]
-    say_grouped("skipped", [str(e) for e in errors if isinstance(e, CalibratorError)], paths)
-    say_grouped("error", refused, paths)
-    is_export(args.outfile, len(bands))
-    if len(bands) > 1 and args.scat_time and not args.scat_ref_freq:
-        raise MlanError("with several bands, --scat-time needs --scat-ref-freq")
-    built, origins, failures = {}, {}, len(refused)
-    for band in bands:
-        portraits = _Portraits(band.paths, args.dm, args.quiet)
-        try:
-            alignment = _align(portraits, args)
-        except MlanError as error:
-            if len(bands) == 1:
-                alone = f"{band.paths[0]}: " * (len(portraits.rows) == len(band.paths) == 1)
-                raise MlanError(f"{alone}{error}") from None
-            say(f"warning: {band} ({count(len(band.paths), 'archive')}) was left out: {error}")
-        else:
-            used = (path for i, path in enumerate(portraits.paths) if i not in alignment.skipped)
-            built[band._replace(paths=tuple(used))] = alignment
-            origins[alignment.template.zero_point] = portraits.paths[alignment.reference]
-        failures += portraits.failures
-    if not built:
-        raise MlanError(_UNUSABLE)
-    parts = list(built.values())
-    template: SplineTemplate | BandedTemplate = parts[0].template
-    if len(bands) > 1:
-        template, parts = tie_bands(built, lambda path: adjust(read_archive(path), args.dm))
-    template = replace(template, name=Path(args.outfile).name, **pulsar._asdict())
+        check_output(output, args.overwrite, inputs)
+    replaced = _zero_ids(args.outfile)
+    terminal = _Terminal(paths, args)
+    built = build_bands(paths, _options(args), terminal)
+    template = replace(built.template, name=Path(args.outfile).name)
     write_template(args.outfile, template, overwrite=args.overwrite)
+    if replaced - set(template.zero_id.split("+")):
+        say(
+            f"warning: the zero point of {args.outfile} has moved, so new TOAs will not join on "
+            "to those of the template that it replaces; --align-to OLD keeps a zero point"
+        )
     with drawing(figure, args.overwrite) as plot:
-        plot.plot_alignment(parts)
+        plot.plot_alignment([band.alignment for band in built.bands])
     if not args.quiet:
-        members = getattr(template, "bands", [template])
-        for band, member, part in zip(built, members, parts, strict=True):
-            size = count(len(member.eigenprofiles), "eigenprofile")
-            label = member.name + f", {band}" * (len(bands) > 1)
-            say(f"{label}: {size} from {count(len(band.paths), 'archive')}")
-            origin = origins.get(member.zero_point)  # a tied band has lost its own
-            say(f"zero point: {member.zero_point}" + (f"; it is {origin}" if origin else ""))
-            _say_findings(replace(part, template=member))
-            if len(band.paths) < 3 and not (member.scattering or args.no_scattering):
-                say(_HIDDEN_SCATTERING)
-        if len(names := sorted({member.name for member in members})) > 1:
-            say(f"no simultaneous archives tie {' to '.join(names)}: mlan noise adds jumps")
+        _describe(built, template, args)
         say(f"look at {figure} before using it")
-    return 1 if failures else 0
+    return 1 if terminal.failures else 0
 
 
-def _align(portraits: _Portraits, args: argparse.Namespace) -> Alignment:
-    options = {name: getattr(args, name) for name in _PASSED}
-    options["scat_time"] = args.scat_time and args.scat_time * 1e-6
-    options |= {"scattering": not args.no_scattering, "shapes": not args.no_shapes}
-    with ExitStack() as stack:
-        alignment = align(portraits, subints=_Subints(portraits, stack), **options)
-    paths, skipped = portraits.paths, sorted(alignment.skipped.items())
-    say_grouped("warning", [f"{paths[i]}: was left out: {why}" for i, why in skipped], paths)
-    return alignment
+def _options(args: argparse.Namespace) -> BuildOptions:
+    return BuildOptions(
+        **{name: getattr(args, name) for name in _PASSED},
+        scat_time=args.scat_time and args.scat_time * 1e-6,
+        scattering=not args.no_scattering,
+        shapes=not args.no_shapes,
+    )
+
+
+def _zero_ids(path: str) -> set[str]:
+    """Those of the template that is about to be replaced, if there is one."""
+    try:
+        return set(read_template(path).zero_id.split("+"))
+    except MlanError:
+        return set()
+
+
+def _describe(built: Built, template: Template, args: argparse.Namespace) -> None:
+    members = template.bands if isinstance(template, BandedTemplate) else (template,)
+    for (band, alignment, origin), member in zip(built.bands, members, strict=True):
+        size = count(len(alignment.template.eigenprofiles), "eigenprofile")
+        label = member.name + f", {band}" * isinstance(template, BandedTemplate)
+        say(f"{label}: {size} from {count(len(band.sources), 'archive')}")
+        words = alignment.template.zero_point + (f"; it is {origin}" if origin else "")
+        say(f"zero point: {words}")
+        _say_findings(alignment)
+        if len(band.sources) < 3 and not (member.scattering or args.no_scattering):
+            say(_HIDDEN_SCATTERING)
+    if len(names := sorted({member.name for member in members})) > 1:
+        cause = "their old zero points differ, or no" if args.align_to else "no"
+        say(f"{cause} simultaneous archives tie {' to '.join(names)}: mlan noise adds jumps")
 
 
 def _say_findings(alignment: Alignment) -> None:

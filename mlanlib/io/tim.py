@@ -5,9 +5,11 @@ import os
 import re
 import warnings
 import zlib
+from collections import defaultdict
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import KW_ONLY, dataclass, field
 from pathlib import Path
+from typing import NamedTuple
 from urllib.parse import quote
 
 from .._files import PathLike, append_to, float_or_nan, read_bytes, read_lines, replacing
@@ -279,10 +281,40 @@ def data_of(line: str) -> tuple[str, ...]:
 
 
 def repeated(path: PathLike, toas: Iterable[TOA]) -> int:
-    """How many of ``toas`` are of data that a tim file, if it exists, has a TOA of."""
-    lines = _lines(path) if os.path.exists(path) else ()
-    held = {data_of(line) for _, _, line in lines}
-    return sum(data_of(str(toa)) in held for toa in toas)
+    """How many of ``toas`` are of data that a tim file, if it exists, has a TOA of.
+
+    A copy of an archive has another name, and is known by its site, time and frequency.
+    """
+    lines = _toa_lines(path) if os.path.exists(path) else []
+    names = set(map(data_of, lines))
+    by_day = defaultdict(list)
+    for arrival in map(_Arrival.of, lines):
+        by_day[arrival.site, int(arrival.mjd)].append(arrival)
+    count = 0
+    for line in map(str, toas):
+        new = _Arrival.of(line)
+        count += data_of(line) in names or any(map(new.repeats, by_day[new.site, int(new.mjd)]))
+    return count
+
+
+class _Arrival(NamedTuple):
+    site: str
+    mjd: float
+    freq: float
+    duration: float
+    bandwidth: float
+
+    @classmethod
+    def of(cls, line: str) -> "_Arrival":
+        _, freq, mjd, _, site, *_ = line.split()
+        flags = _flags_of(line)
+        duration, bandwidth = (float_or_nan(flags.get(name)) for name in ("tobs", "bw"))
+        return cls(site, float(mjd), float_or_nan(freq), duration, bandwidth)
+
+    def repeats(self, other: "_Arrival") -> bool:
+        """Whether both lie well within the same stretch of time and of frequency."""
+        same_time = abs(self.mjd - other.mjd) * 86400 < min(self.duration, other.duration) / 4
+        return same_time and abs(self.freq - other.freq) < min(self.bandwidth, other.bandwidth) / 4
 
 
 def shortened(value: str) -> str:

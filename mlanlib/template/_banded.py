@@ -10,6 +10,10 @@ from ..errors import MlanError
 from ._base import Template
 from ._spline import SplineTemplate
 
+_MOST = (
+    0.6  # of the channels; two bands that hold as many overlap widely
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandedTemplate(Template):
@@ -62,8 +66,17 @@ class BandedTemplate(Template):
         return np.any([band.covers(freqs) for band in self.bands], axis=0)
 
     def for_band(self, freqs: Array) -> SplineTemplate:
-        """The band that ``freqs`` (MHz) lie least outside."""
-        return min(self.bands, key=lambda band: np.abs(freqs - np.clip(freqs, *band.span)).sum())
+        """The band that ``freqs`` (MHz) lie least outside.
+
+        If most of them lie in each of several bands, as where a wide receiver spans a narrow
+        one, it is the one whose ends are nearest theirs.
+        """
+        outside = [np.abs(freqs - np.clip(freqs, *band.span)) for band in self.bands]
+        holding = [i for i, distances in enumerate(outside) if np.mean(distances == 0) > _MOST]
+        if len(holding) < 2:
+            return self.bands[int(np.argmin(np.sum(outside, axis=1)))]
+        ends = np.array([freqs.min(), freqs.max()])
+        return min((self.bands[i] for i in holding), key=lambda b: np.abs(ends - b.span).sum())
 
     def with_scattering(self, *law: float, **options: Any) -> Self:  # type: ignore[override]
         """As for any template. Every band is stated to hold the same law."""

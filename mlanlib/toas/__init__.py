@@ -20,6 +20,7 @@ from ..observation import Observation
 from ..template import Template, Templates
 from . import _flags, _made
 from ._options import ToaOptions
+from ._templates import choose_for as choose_for
 from ._templates import choose_template as choose_template
 from ._templates import for_any_band, mismatches, untied_systems
 from ._templates import system_of as system_of

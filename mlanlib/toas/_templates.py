@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from .._arrays import Array
 from .._pulsar import same_pulsar
 from ..doubts import Doubt
 from ..errors import MlanError
@@ -19,9 +20,13 @@ _MOST_OUTSIDE = 1 / 3
 
 def choose_template(observation: Observation, templates: Sequence[Template]) -> int:
     """The index of the template that suits an observation's pulsar and frequencies best."""
-    freqs = observation.portrait.freqs
+    return choose_for(observation.portrait.freqs, observation, observation.name, templates)
+
+
+def choose_for(freqs: Array, pulsar: Any, name: str, templates: Sequence[Template]) -> int:
+    """As `choose_template`, for data called ``name``. ``pulsar`` has the fields of a `Pulsar`."""
     templates = [template.for_band(freqs) for template in templates]
-    ours = [same_pulsar(observation, template) for template in templates]
+    ours = [same_pulsar(pulsar, template) for template in templates]
 
     def merit(template: Template, same: bool) -> tuple[Any, ...]:
         low, high = template.span
@@ -34,11 +39,11 @@ def choose_template(observation: Observation, templates: Sequence[Template]) -> 
     best = merits.index(max(merits))
     if len(templates) > 1 and not merits[best][0] and _is_standard(templates[best]):
         raise MlanError(
-            f"{observation.name}: no template is of its band ({freqs.min():.1f}-"
+            f"{name}: no template is of its band ({freqs.min():.1f}-"
             f"{freqs.max():.1f} MHz); add one, or give only the standard to use"
         )
     if merits.count(merits[best]) > 1:
-        raise MlanError(f"{observation.name}: two templates suit it equally; give only one")
+        raise MlanError(f"{name}: two templates suit it equally; give only one")
     return best
 
 

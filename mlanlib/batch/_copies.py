@@ -1,0 +1,113 @@
+"""Files that hold one observation: the same pulsar, time and band, and the same noise.
+
+A copy may have been renamed, compressed, zapped again, or averaged in time, frequency or phase.
+"""
+
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
+from typing import NamedTuple
+
+import numpy as np
+
+from .._arrays import Array
+from .._lined_up import edge_harmonics
+from ..dispersion import phasors
+from ..errors import MlanError
+from ..observation import Observation
+from ._pairing import overlap, same_band
+from ._sources import Source, archive_source
+
+_ALIKE = 0.7  # the correlation of two copies' noise; weighting them differently lowers it from 1
+_CHANCE = 6.0  # standard deviations that the correlation of independent noise does not reach
+_IDENTICAL = 0.999  # enough, however few the samples
+
+
+class Copy(NamedTuple):
+    name: str
+    original: str
+
+    @property
+    def finding(self) -> str:
+        if self.name == self.original:
+            return "was given more than once"
+        return f"holds the same observation as {self.original}"
+
+
+def copies_among(paths: Sequence[str]) -> dict[int, Copy]:
+    """`find_copies` for archives, by position. Those that cannot be read are passed over."""
+    places = {}
+    for place, path in enumerate(paths):
+        with suppress(MlanError):  # whoever reads it reports the cause
+            places[archive_source(path)] = place
+    return {places[source]: copy for source, copy in find_copies(list(places)).items()}
+
+
+def find_copies(sources: Sequence[Source]) -> dict[Source, Copy]:
+    """Those that repeat another. The original is the one with most samples, or else the first."""
+    copies = {}
+    for crowd in _crowds(sources):
+        seen = {}
+        for source in sorted(crowd, key=sources.index):
+            with suppress(MlanError):  # whoever reads it next reports the cause
+                seen[source] = source.read()
+        originals: list[Source] = []
+        for source in sorted(seen, key=lambda s: -s.rows * seen[s].portrait.data.size):
+            rivals = (other for other in originals if _coincide(source, other))
+            if twin := next((o for o in rivals if _same_noise(seen[source], seen[o])), None):
+                copies[source] = Copy(source.name, twin.name)
+            else:
+                originals.append(source)
+    return copies
+
+
+def _coincide(a: Source, b: Source) -> bool:
+    return bool(a.extent and b.extent and overlap(a.extent, b.extent) and same_band(a, b))
+
+
+def _crowds(sources: Sequence[Source]) -> Iterator[list[Source]]:
+    """Groups whose headers leave it open that they are copies. Most folders have none."""
+    extents = {source: source.extent for source in sources if source.extent}
+    crowds: list[list[Source]] = []
+    ongoing: list[list[Source]] = []
+    for source in sorted(extents, key=lambda source: extents[source].start):
+        start = extents[source].start
+        ongoing = [crowd for crowd in ongoing if any(extents[s].end > start for s in crowd)]
+        crowd = next((c for c in ongoing if any(_coincide(source, other) for other in c)), [])
+        if not crowd:
+            crowds.append(crowd)
+            ongoing.append(crowd)
+        crowd.append(source)
+    return (crowd for crowd in crowds if len(crowd) > 1)
+
+
+def _same_noise(first: Observation, second: Observation) -> bool:
+    """Whether the upper harmonics that both have, in the channels of the coarser, correlate."""
+    coarse, fine = sorted((first, second), key=lambda observation: observation.portrait.nchan)
+    nharm = (min(coarse.portrait.nbin, fine.portrait.nbin) - 1) // 2
+    a, b = (_upper_harmonics(own, coarse, nharm) for own in (coarse, fine))
+    shared = a.any(axis=1) & b.any(axis=1)
+    if not shared.any():
+        return False
+    a, b = _without_pulse(a[shared]), _without_pulse(b[shared])
+    needed = np.clip(_CHANCE / np.sqrt(2 * a.size), _ALIKE, _IDENTICAL)
+    return bool(np.vdot(a, b).real > needed * np.linalg.norm(a) * np.linalg.norm(b))
+
+
+def _upper_harmonics(own: Observation, like: Observation, nharm: int) -> Array:
+    """The top half of ``nharm`` harmonics, dedispersed, on the channels and epoch of ``like``."""
+    p, grid = own.portrait, like.portrait
+    spectra = edge_harmonics(p.dedispersed(grid.dm, grid.centre_freq), nharm)
+    if own.epoch != like.epoch:
+        with suppress(MlanError):  # the predictor of a part may not reach over the whole
+            spectra *= phasors(np.array([-like.turns_until(own)]), nharm)
+    order = np.argsort(grid.freqs)
+    cells = np.rint(np.interp(p.freqs, grid.freqs[order], np.arange(grid.nchan))).astype(int)
+    sums = np.zeros((grid.nchan, nharm), complex)
+    np.add.at(sums, cells, spectra * np.asarray(p.weights)[:, None])
+    return sums[:, nharm // 2 :]
+
+
+def _without_pulse(spectra: Array) -> Array:
+    """Channels of equal power, less what they share: a sharp pulse reaches these harmonics."""
+    spectra = spectra / np.linalg.norm(spectra, axis=1, keepdims=True)
+    return spectra - spectra.mean(axis=0) if len(spectra) > 1 else spectra
