@@ -1,6 +1,6 @@
 """The jitter of a band, from all its archives, and one archive's jitter in the light of that.
 
-The chapter on changing pulses describes the model.
+The conventions page of the book gives the model.
 """
 
 from collections.abc import Iterable

@@ -1,33 +1,37 @@
 """The jitter of a band, learnt from the archives that built its template."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator, Sequence
 
-from .._files import PathLike
 from .._subintegrations import Phases, band_jitter
-from ..errors import NoDetectionError
+from ..errors import MlanError, NoDetectionError
 from ..io.psrfits import Archive
 from ..template import Template, TemplateJitter
 from ._job import Job
 from ._options import BatchOptions
+from ._reading import Watcher
+from ._sources import Source
 from ._time_axis import phases_of
 
 
 def learn_jitter(
-    paths: Iterable[PathLike], template: Template, dm: float | None
+    sources: Sequence[Source], template: Template, dm: float | None, watcher: Watcher
 ) -> TemplateJitter | None:
-    """From archives of one band, at ``dm`` or their own. None if none has subintegrations."""
+    """From one band's ``sources``, at ``dm`` or their own. None if none has subintegrations."""
     # Phases need no site, and the template's command does not ask for one.
     options = BatchOptions(dm=dm, site="geocenter", hold_lone_channel=True)
     job = Job([template], [0.0], options, on_fit=None)
-    return band_jitter(_phases(paths, job))
+    return band_jitter(_phases([source for source in sources if source.rows > 1], job, watcher))
 
 
-def _phases(paths: Iterable[PathLike], job: Job) -> Iterator[Phases]:
-    for path in paths:
+def _phases(sources: Sequence[Source], job: Job, watcher: Watcher) -> Iterator[Phases]:
+    for source in watcher.progress(sources):
         try:
-            with Archive(path) as archive:
+            with Archive(source.name) as archive:
                 phases = phases_of(archive, job.fit)
         except NoDetectionError:
+            continue
+        except MlanError as error:
+            watcher.tell("warning", [f"{error}; so it tells the template nothing of jitter"])
             continue
         if phases:
             yield phases

@@ -132,8 +132,6 @@ class TimeAxis:
 
 def phases_of(archive: Archive, fit: Fit) -> Phases | None:
     """Where each subintegration's pulse is, less strays. None if that cannot show jitter."""
-    if len(archive) == 1:
-        return None
     rows = tuned_alike(archive)
     reference = _reference(archive, rows, fit, robustly=True)
     cells = _cells(archive, rows, reference)
