@@ -7,6 +7,7 @@ import json
 import re
 import sys
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from urllib.parse import unquote
 
@@ -65,6 +66,9 @@ if __name__ == "__main__":
     site, mathjax = (Path(word).absolute() for word in sys.argv[1:])
     pages, notebooks = sorted(site.glob("book/**/*.html")), sorted(ROOT.glob("book/*.ipynb"))
     faults = [f"{path.name}: {fault}" for path in notebooks for fault in cell_faults(path)]
-    faults += [f"{path.name}: {fault}" for path in pages for fault in page_faults(path, mathjax)]
+    with ThreadPoolExecutor(2) as pool:  # each waits for a browser of its own
+        found = pool.map(lambda page: list(page_faults(page, mathjax)), pages)
+        for page, own in zip(pages, found, strict=True):
+            faults += [f"{page.name}: {fault}" for fault in own]
     print(*faults, f"{len(pages)} pages and {len(notebooks)} notebooks checked", sep="\n")
     sys.exit(bool(faults) or not pages)
