@@ -16,11 +16,13 @@ parts:
       - file: book/reference-frequency
   - caption: Real data
     chapters:
-      - file: book/templates
       - file: book/real-observations
-      - file: book/your-own-data
-      - file: book/choosing
-      - file: book/report
+      - file: book/templates
+  - caption: Honest errors
+    chapters:
+      - file: book/error-bars
+      - file: book/coverage
+      - file: book/precision
   - caption: Timing and noise
     chapters:
       - file: book/timing
@@ -28,14 +30,16 @@ parts:
       - file: book/nanograv
       - file: book/campaign
       - file: book/campaign-noise
-  - caption: Beyond the paper
+  - caption: Pulses that change
     chapters:
-      - file: book/error-bars
-      - file: book/coverage
-      - file: book/precision
       - file: book/changing-pulses
-      - file: book/bands
       - file: book/scattering
+      - file: book/bands
+  - caption: Your own pulsar
+    chapters:
+      - file: book/your-own-data
+      - file: book/choosing
+      - file: book/report
   - caption: Reference
     chapters:
       - file: book/command-line

@@ -6,15 +6,12 @@ chapters show a few of the same cases. Each part also asserts what the book says
 
 import sys
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
+from mlanbook import j2124
+from mlanbook.trials import OPTIONS, coverage
 
-sys.path.insert(0, str(Path(__file__).absolute().parents[1] / "book"))
-import j2124  # noqa: E402
-from trials import OPTIONS, coverage  # noqa: E402
-
-from mlanlib.timing import NoiseLikelihood, sample_noise  # noqa: E402
+from mlanlib.timing import NoiseLikelihood, sample_noise
 
 STEADY = {  # channels, bins, S/N and flaw
     "white noise": (128, 128, 300, ""),

@@ -3,6 +3,7 @@
 import contextlib
 import io
 import os
+import pkgutil
 import re
 from itertools import groupby
 from typing import Any
@@ -10,9 +11,11 @@ from unittest.mock import patch
 
 from docutils import nodes
 from docutils.parsers.rst import Directive
-from sphinx.util.docutils import SphinxDirective
+from sphinx.util.docutils import SphinxDirective, SphinxRole
 
 from mlanlib import cli, datasets, doubts
+
+_SUPERSCRIPTS = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 class CommandHelp(Directive):
@@ -79,6 +82,33 @@ class Doubts(SphinxDirective):
         return self.parse_text_to_nodes("\n".join(rows))
 
 
+class Value(SphinxRole):
+    """A constant of the library, such as ``{value}`fitting._doubts._NAME` ``.
+
+    End the name with ``%`` to show a fraction as a percentage.
+    """
+
+    def run(self) -> tuple[list[nodes.Node], list[nodes.system_message]]:
+        name = self.text.removesuffix("%")
+        value = pkgutil.resolve_name(f"mlanlib.{name}")
+        numbers = value if isinstance(value, tuple | list) else [value]
+        if name == self.text:
+            words = [_number(number) for number in numbers]
+        else:
+            words = [f"{_number(100 * number)}%" for number in numbers]
+        return [nodes.Text(", ".join(words))], []
+
+
+def _number(number: float) -> str:
+    """As a book would print it: 0.3, or 2×10⁻⁵."""
+    digits, _, power = f"{number:.5g}".partition("e")
+    digits = digits.replace("-", "−")
+    if not power:
+        return digits
+    raised = str(int(power)).translate(_SUPERSCRIPTS)
+    return f"10{raised}" if digits == "1" else f"{digits}×10{raised}"
+
+
 def _theme(app: Any, config: Any) -> None:
     # Setting these in _config.yml would replace all of Jupyter Book's own theme options.
     options = config.html_theme_options
@@ -104,6 +134,7 @@ def setup(app: Any) -> dict[str, bool]:
     app.add_directive("command-help", CommandHelp)
     app.add_directive("data-sets", DataSets)
     app.add_directive("doubts", Doubts)
+    app.add_role("value", Value())
     app.connect("autodoc-process-docstring", _untyped, priority=100)
     app.connect("config-inited", _theme)
     return {"parallel_read_safe": True}

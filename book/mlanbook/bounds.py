@@ -7,9 +7,9 @@ import sys
 from typing import Any, NamedTuple
 
 import numpy as np
-from trials import TEMPLATES, pulls, spectra
 
 import mlanlib
+from mlanbook.trials import TEMPLATES, pulls, spectra
 from mlanlib.dispersion import channel_phases, rotate, wrap
 from mlanlib.spectra import harmonics
 
