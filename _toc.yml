@@ -54,6 +54,15 @@ parts:
           - file: book/api/figures
           - file: book/api/likelihood
       - file: book/conventions
+      - file: book/rules
+        sections:
+          - file: book/rules/search
+          - file: book/rules/templates
+          - file: book/rules/robust-errors
+          - file: book/rules/adaptive
+          - file: book/rules/shapes
+          - file: book/rules/scattering
+          - file: book/rules/time
       - file: book/performance
       - file: book/equations
       - file: book/misprints
