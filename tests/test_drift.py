@@ -66,8 +66,8 @@ def test_real_interference_and_jitter_are_no_drift(fetch, name):
 @pytest.mark.usefixtures("blank_figures")
 def test_a_template_leaves_out_a_gross_drift_and_names_slight_ones_once(mlan):
     drifts = {"gross.ar": 0.2, "a.ar": 0.013, "b.ar": 0.013}
-    for name, turns in drifts.items():
-        write_subints(name, turns * TIMES, 30)
+    for seed, (name, turns) in enumerate(drifts.items()):
+        write_subints(name, turns * TIMES, 30, seed)
     options = "-o", "T.npz", "--iterations", 1, "--no-scattering", "--no-shapes"
     status, _, err = mlan("template", *drifts, *options)
     assert status == 0 and "from 2 archives" in err and err.count("the pulse drifts") == 2

@@ -31,8 +31,10 @@ class Information(NamedTuple):
 
 
 def information(portraits: Iterable[Portrait]) -> Information:
-    """From one rough average, which costs far less than a template."""
+    """From a rough average, which costs far less than a template."""
     reference = survey(portraits)
-    average = average_of(portraits, reference.seed, reference)
+    # Fits with the seed would count the pulse's evolution as noise.
+    model = average_of(portraits, reference.seed, reference).model(None)
+    average = average_of(portraits, model, reference)
     size = reference.total - len(average.skipped)
-    return Information.of(reference.seed, reference.nbin, average.freqs, average.noise, size)
+    return Information.of(model, reference.nbin, average.freqs, average.noise, size)

@@ -9,6 +9,8 @@ from .._lined_up import edge_harmonics, edge_profiles
 from ._one_profile import amplitudes_of
 from ._splines import fit_spline_template
 
+_PLAIN = 5.0  # the S/N of a harmonic whose alias would do more harm than the noise
+
 
 class Stack(NamedTuple):
     """Sums over portraits, in each channel of a grid. Harmonics are those of `LinedUp`."""
@@ -52,21 +54,32 @@ def _completed(stack: Stack, coarse: int, finer: Stack, nbin: int) -> Stack:
     """
     spectra, freqs, noise = finer.means()
     model = fit_spline_template(edge_profiles(spectra, nbin), freqs, noise)
+    held = _sound_harmonics(edge_harmonics(model(freqs, nbin), nbin // 2), noise, coarse)
     own, freqs, noise = stack.means()
-    pulse = edge_harmonics(model(np.clip(freqs, *model.span), nbin), own.shape[1])
-    held = (coarse - 1) // 2  # the Nyquist harmonic has no phase
+    own = own[:, :held]
+    pulse = edge_harmonics(model(np.clip(freqs, *model.span), nbin), nbin // 2)
 
     def misfit(response: Array) -> float:
         smeared = pulse[:, :held] * response
-        left = own[:, :held] - amplitudes_of(smeared, own[:, :held]) * smeared
+        left = own - amplitudes_of(smeared, own) * smeared
         return float(np.sum(np.abs(left / noise[:, None]) ** 2))
 
     # Folding averages the pulse over each bin. Resampled and simulated profiles are not smeared.
     k = np.arange(1, held + 1)
-    response = min(np.sinc(k / coarse) / np.sinc(k / nbin), np.ones(held), key=misfit)
-    sharp = own[:, :held] / response
+    sharp = own / min(np.sinc(k / coarse) / np.sinc(k / nbin), np.ones(held), key=misfit)
     pulse *= amplitudes_of(pulse[:, :held], sharp)
     pulse[:, :held] = sharp
     sums = np.zeros_like(stack.sums)
     sums[stack.weights > 0] = pulse * stack.norms[stack.weights > 0]
     return stack._replace(sums=sums)
+
+
+def _sound_harmonics(pulse: Array, noise: Array, coarse: int) -> int:
+    """How many harmonics of ``coarse`` bins are free of aliases that a finer stack would show.
+
+    Harmonic ``coarse - k`` of the ``pulse`` (nchan, nharm) lands on harmonic k.
+    """
+    squared_snrs = 2 * pulse.shape[1] * noise**-2 @ np.abs(pulse) ** 2
+    highest = np.max(np.flatnonzero(squared_snrs > _PLAIN**2), initial=-1) + 1
+    below_nyquist = (coarse - 1) // 2  # the Nyquist harmonic has no phase
+    return int(np.clip(coarse - highest - 1, below_nyquist // 4 + 1, below_nyquist))

@@ -3,7 +3,7 @@
 `_pairing` says which archives and subintegrations go into each fit, `_job` makes the fits of
 one archive, and `_time_axis` weights its averages and widens their errors by its jitter.
 
-`_build` makes a folder's template. It takes `_sources` without `_copies`, sorts them into
+`_build` makes a folder's template. It takes `_entries` without `_copies`, sorts them into
 `_bands`, builds each, and gives them an `_old_zero` point or `_ties`.
 """
 

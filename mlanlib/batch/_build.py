@@ -15,12 +15,12 @@ from ..io.templates import read_template
 from ..observation import Observation
 from ..portrait import Portrait
 from ..template import BandedTemplate, Provenance, SplineTemplate, Template
-from ._bands import Band, commonest_pulsar, sort_into_bands
+from ._bands import FolderBand, commonest_pulsar, sort_into_bands
 from ._copies import find_copies
+from ._entries import Entry, entries_of
 from ._job import adjust
 from ._old_zero import OldZero, with_old_zero
-from ._reading import UNUSABLE, Portraits, Subints, Watcher
-from ._sources import Source, sources_of
+from ._reading import UNUSABLE, Portraits, SubintPortraits, Watcher
 from ._ties import tie_bands
 
 Data = PathLike | Observation | Portrait
@@ -48,11 +48,11 @@ class BuildOptions:
 
 
 class BuiltBand(NamedTuple):
-    band: Band
-    """With the sources that were used."""
+    band: FolderBand
+    """With the entries that were used."""
     alignment: Alignment
     origin: str | None
-    """The name of the source that is its zero point, unless it has another template's."""
+    """The name of the entry that is its zero point, unless it has another template's."""
 
 
 class Built(NamedTuple):
@@ -91,10 +91,10 @@ def build_template(
 def build_bands(data: Data | Iterable[Data], options: BuildOptions, watcher: Watcher) -> Built:
     """`build_template`, with all that the command shows of it."""
     olds = _old_templates(options.align_to)
-    pulsar, sources = _admitted(data, options.dm, watcher)
+    pulsar, entries = _admitted(data, options.dm, watcher)
     zero = OldZero(olds, pulsar)
-    zero.check(sources)
-    bands = sort_into_bands(sources, partial(_information, watcher=watcher), zero.zero_id)
+    zero.check(entries)
+    bands = sort_into_bands(entries, partial(_information, watcher=watcher), zero.zero_id)
     watcher.found(len(bands))
     if len(bands) > 1 and options.scat_time and not options.scat_ref_freq:
         raise MlanError("with several bands, --scat-time needs --scat-ref-freq (scat_ref_freq)")
@@ -129,17 +129,17 @@ def _old_templates(given: Any) -> list[Template]:
     return [old if isinstance(old, Template) else read_template(old) for old in olds]
 
 
-def _admitted(data: Any, dm: float | None, watcher: Watcher) -> tuple[Pulsar, list[Source]]:
+def _admitted(data: Any, dm: float | None, watcher: Watcher) -> tuple[Pulsar, list[Entry]]:
     """The commonest pulsar, and each of its observations once, with any ``dm`` of the user's."""
-    sources, errors = sources_of(data)
-    pulsar = commonest_pulsar(sources)
+    entries, errors = entries_of(data)
+    pulsar = commonest_pulsar(entries)
     ours = []
-    for source in sources:
-        if same_pulsar(pulsar, source.pulsar):
-            ours.append(source)
+    for entry in entries:
+        if same_pulsar(pulsar, entry.pulsar):
+            ours.append(entry)
         else:
-            theirs = source.pulsar.source
-            errors.append(MlanError(f"{source.name}: is of {theirs}, not {pulsar.source}"))
+            theirs = entry.pulsar.source
+            errors.append(MlanError(f"{entry.name}: is of {theirs}, not {pulsar.source}"))
     watcher.tell("skipped", [str(e) for e in errors if isinstance(e, CalibratorError)])
     watcher.tell("error", [str(e) for e in errors if not isinstance(e, CalibratorError)])
     if not ours:
@@ -149,28 +149,30 @@ def _admitted(data: Any, dm: float | None, watcher: Watcher) -> tuple[Pulsar, li
     return pulsar, [replace(s, read=partial(_read, s, dm)) for s in ours if s not in copies]
 
 
-def _read(source: Source, dm: float | None) -> Observation:
-    return adjust(source.read(), dm)
+def _read(entry: Entry, dm: float | None) -> Observation:
+    return adjust(entry.read(), dm)
 
 
-def _information(receiver: Band, watcher: Watcher) -> Information | None:
+def _information(receiver: FolderBand, watcher: Watcher) -> Information | None:
     try:
-        return information(Portraits(receiver.sources, watcher, quiet=True))
+        return information(Portraits(receiver.entries, watcher, quiet=True))
     except MlanError:  # building its band will report the cause
         return None
 
 
-def _build_each(bands: list[Band], options: BuildOptions, watcher: Watcher) -> list[BuiltBand]:
+def _build_each(
+    bands: list[FolderBand], options: BuildOptions, watcher: Watcher
+) -> list[BuiltBand]:
     """Those that can be built. One of several that cannot is left out, with a warning."""
     built = []
     for band in bands:
-        portraits = Portraits(band.sources, watcher)
+        portraits = Portraits(band.entries, watcher)
         try:
             built.append(_build_band(portraits, options, watcher))
         except MlanError as error:
-            first, size = band.sources[0], len(band.sources)
+            first, size = band.entries[0], len(band.entries)
             if len(bands) == 1:
-                alone = size == len(portraits.sources) == 1 and first.extent
+                alone = size == len(portraits.entries) == 1 and first.extent
                 raise type(error)(f"{first.name}: {error}" if alone else str(error)) from None
             archives = f"{size} archive{'s' * (size > 1)}"
             watcher.tell("warning", [f"{band} ({archives}) was left out: {error}"])
@@ -182,23 +184,25 @@ def _build_each(bands: list[Band], options: BuildOptions, watcher: Watcher) -> l
 def _build_band(portraits: Portraits, options: BuildOptions, watcher: Watcher) -> BuiltBand:
     with ExitStack() as stack:
         given = options.subints
-        subints = given if len(given) else Subints(portraits, options.dm, stack)
+        subints = given if len(given) else SubintPortraits(portraits, options.dm, stack)
         alignment = align(portraits, subints=subints, **options.for_align())
-    sources, skipped = portraits.sources, alignment.skipped
-    watcher.tell("warning", [sources[i].left_out(why) for i, why in sorted(skipped.items())])
-    used = tuple(source for i, source in enumerate(sources) if i not in skipped)
-    return BuiltBand(Band(used), alignment, sources[alignment.reference].name)
+    entries, skipped = portraits.entries, alignment.skipped
+    watcher.tell("warning", [entries[i].left_out(why) for i, why in sorted(skipped.items())])
+    used = tuple(entry for i, entry in enumerate(entries) if i not in skipped)
+    return BuiltBand(FolderBand(used), alignment, entries[alignment.reference].name)
 
 
 def _recorded(built: BuiltBand, options: dict[str, Any]) -> Alignment:
-    provenance = Provenance(tuple(source.name for source in built.band.sources), options)
+    provenance = Provenance(tuple(entry.name for entry in built.band.entries), options)
     template = replace(built.alignment.template, provenance=provenance)
     return replace(built.alignment, template=template)
 
 
-def _keep_old_zero(parts: dict[Band, Alignment], zero: OldZero, watcher: Watcher) -> list[Band]:
+def _keep_old_zero(
+    parts: dict[FolderBand, Alignment], zero: OldZero, watcher: Watcher
+) -> list[FolderBand]:
     """Move each of the ``parts`` that an old template serves, and say which those are."""
-    kept = [band for band in parts if any(map(zero.serving, band.sources))]
+    kept = [band for band in parts if any(map(zero.serving, band.entries))]
     for band in kept:
         parts[band], doubt = with_old_zero(parts[band], band, zero)
         watcher.tell("warning", [doubt] if doubt else [])

@@ -14,8 +14,8 @@ from .._lined_up import edge_harmonics
 from ..dispersion import phasors
 from ..errors import MlanError
 from ..observation import Observation
+from ._entries import Entry, archive_entry
 from ._pairing import overlap, same_band
-from ._sources import Source, archive_source
 
 _ALIKE = 0.7  # the correlation of two copies' noise; weighting them differently lowers it from 1
 _CHANCE = 6.0  # standard deviations that the correlation of independent noise does not reach
@@ -38,45 +38,50 @@ def copies_among(paths: Sequence[str]) -> dict[int, Copy]:
     places = {}
     for place, path in enumerate(paths):
         with suppress(MlanError):  # whoever reads it reports the cause
-            places[archive_source(path)] = place
-    return {places[source]: copy for source, copy in find_copies(list(places)).items()}
+            places[archive_entry(path)] = place
+    return {places[entry]: copy for entry, copy in find_copies(list(places)).items()}
 
 
-def find_copies(sources: Sequence[Source]) -> dict[Source, Copy]:
-    """Those that repeat another. The original is the one with most samples, or else the first."""
+def find_copies(entries: Sequence[Entry]) -> dict[Entry, Copy]:
+    """Those that repeat another, which is the best of its kind or else the first."""
     copies = {}
-    for crowd in _crowds(sources):
+    for crowd in _crowds(entries):
         seen = {}
-        for source in sorted(crowd, key=sources.index):
+        for entry in sorted(crowd, key=entries.index):
             with suppress(MlanError):  # whoever reads it next reports the cause
-                seen[source] = source.read()
-        originals: list[Source] = []
-        for source in sorted(seen, key=lambda s: -s.rows * seen[s].portrait.data.size):
-            rivals = (other for other in originals if _coincide(source, other))
-            if twin := next((o for o in rivals if _same_noise(seen[source], seen[o])), None):
-                copies[source] = Copy(source.name, twin.name)
+                seen[entry] = entry.read()
+        originals: list[Entry] = []
+        for entry in sorted(seen, key=lambda entry: _merit(entry, seen[entry]), reverse=True):
+            rivals = (other for other in originals if _coincide(entry, other))
+            if twin := next((o for o in rivals if _same_noise(seen[entry], seen[o])), None):
+                copies[entry] = Copy(entry.name, twin.name)
             else:
-                originals.append(source)
+                originals.append(entry)
     return copies
 
 
-def _coincide(a: Source, b: Source) -> bool:
+def _merit(entry: Entry, whole: Observation) -> tuple[bool, int]:
+    """A copy whose pulse does not drift is best, and then the one with most samples."""
+    return not whole.warnings, entry.rows * whole.portrait.data.size
+
+
+def _coincide(a: Entry, b: Entry) -> bool:
     return bool(a.extent and b.extent and overlap(a.extent, b.extent) and same_band(a, b))
 
 
-def _crowds(sources: Sequence[Source]) -> Iterator[list[Source]]:
+def _crowds(entries: Sequence[Entry]) -> Iterator[list[Entry]]:
     """Groups whose headers leave it open that they are copies. Most folders have none."""
-    extents = {source: source.extent for source in sources if source.extent}
-    crowds: list[list[Source]] = []
-    ongoing: list[list[Source]] = []
-    for source in sorted(extents, key=lambda source: extents[source].start):
-        start = extents[source].start
+    extents = {entry: entry.extent for entry in entries if entry.extent}
+    crowds: list[list[Entry]] = []
+    ongoing: list[list[Entry]] = []
+    for entry in sorted(extents, key=lambda entry: extents[entry].start):
+        start = extents[entry].start
         ongoing = [crowd for crowd in ongoing if any(extents[s].end > start for s in crowd)]
-        crowd = next((c for c in ongoing if any(_coincide(source, other) for other in c)), [])
+        crowd = next((c for c in ongoing if any(_coincide(entry, other) for other in c)), [])
         if not crowd:
             crowds.append(crowd)
             ongoing.append(crowd)
-        crowd.append(source)
+        crowd.append(entry)
     return (crowd for crowd in crowds if len(crowd) > 1)
 
 

@@ -14,16 +14,16 @@ from ..io.sites import site_name
 from ..measurement import Measurement
 from ..observation import Observation
 from ..template import BandedTemplate, SplineTemplate
-from ._bands import Band, dm_information
+from ._bands import FolderBand, dm_information
+from ._entries import Entry
 from ._moving import Pair, brief_fit, moved
 from ._pairing import group_by_time
-from ._sources import Source
 
-Parts = dict[Band, Alignment]
+Parts = dict[FolderBand, Alignment]
 
 
 def tie_bands(
-    built: Mapping[Band, Alignment], kept: Collection[Band] = ()
+    built: Mapping[FolderBand, Alignment], kept: Collection[FolderBand] = ()
 ) -> tuple[BandedTemplate, Parts]:
     """One template from those of several bands, and their alignments as they were moved.
 
@@ -33,7 +33,7 @@ def tie_bands(
     """
     parts = {b: replace(part, template=_spanning(part.template, b)) for b, part in built.items()}
     waiting = sorted(parts, key=lambda band: (band not in kept, -_dm_information(parts[band])))
-    ties: dict[Band, int] = {}
+    ties: dict[FolderBand, int] = {}
     while waiting:
         zero_id = parts[waiting[0]].template.zero_id
         tied = [b for b in waiting if b in kept and parts[b].template.zero_id == zero_id]
@@ -50,7 +50,7 @@ def tie_bands(
     return BandedTemplate(templates, tuple(ties[band] for band in parts)), parts
 
 
-def _spanning(template: SplineTemplate, band: Band) -> SplineTemplate:
+def _spanning(template: SplineTemplate, band: FolderBand) -> SplineTemplate:
     """A template of one channel would cover all frequencies; this gives it the band's."""
     if len(template.knots):
         return template
@@ -63,11 +63,11 @@ def _dm_information(part: Alignment) -> float:
     return dm_information(found.freqs, found.weights)
 
 
-def _relabel(parts: Parts, band: Band, **fields: Any) -> None:
+def _relabel(parts: Parts, band: FolderBand, **fields: Any) -> None:
     parts[band] = replace(parts[band], template=replace(parts[band].template, **fields))
 
 
-def _share_scattering(parts: Parts, tied: Sequence[Band]) -> None:
+def _share_scattering(parts: Parts, tied: Sequence[FolderBand]) -> None:
     """A joint fit replaces the scattering in all bands, so each must say what it holds."""
     laws = [law for band in tied if (law := parts[band].template.scattering)]
     for band in tied:
@@ -75,7 +75,7 @@ def _share_scattering(parts: Parts, tied: Sequence[Band]) -> None:
             _relabel(parts, band, scattering=replace(laws[0], varies=False))
 
 
-def _tie(parts: Parts, band: Band, fixed: Band) -> bool:
+def _tie(parts: Parts, band: FolderBand, fixed: FolderBand) -> bool:
     """Move ``band`` to agree with ``fixed``, if they were observed at once.
 
     Each backend has its own delay, so only the commonest pair of them makes the tie.
@@ -98,20 +98,20 @@ def _tie(parts: Parts, band: Band, fixed: Band) -> bool:
     return True
 
 
-def _simultaneous(band: Band, other: Band) -> list[tuple[Source, Source]]:
-    """A source of each band, for each time that both were observed. The earliest come first."""
-    sources = band.sources + other.sources
+def _simultaneous(band: FolderBand, other: FolderBand) -> list[tuple[Entry, Entry]]:
+    """An entry of each band, for each time that both were observed. The earliest come first."""
+    entries = band.entries + other.entries
     extents = {}
-    for i, source in enumerate(sources):
+    for i, entry in enumerate(entries):
         with suppress(MlanError):  # an unknown telescope ties nothing
-            if source.extent:
-                extents[i] = source.extent._replace(site=site_name(source.extent.site))
+            if entry.extent:
+                extents[i] = entry.extent._replace(site=site_name(entry.extent.site))
     pairs = []
-    for group in group_by_time(range(len(sources)), extents):
-        if min(group) < len(band.sources) <= max(group):
+    for group in group_by_time(range(len(entries)), extents):
+        if min(group) < len(band.entries) <= max(group):
             pairs.append((min(group), max(group)))
     pairs.sort(key=lambda pair: extents[pair[0]].start)
-    return [(sources[i], sources[j]) for i, j in pairs]
+    return [(entries[i], entries[j]) for i, j in pairs]
 
 
 def _fits(own: Observation, part: Alignment, other: Observation, fixed: Alignment) -> Pair:

@@ -70,8 +70,8 @@ class _Terminal(Watcher):
     def found(self, nbands: int) -> None:
         is_export(self.args.outfile, nbands)
 
-    def progress(self, sources: Sequence[Any]) -> Iterable[Any]:
-        return tqdm(sources, unit="archive", disable=self.args.quiet or None, leave=False)
+    def progress(self, entries: Sequence[Any]) -> Iterable[Any]:
+        return tqdm(entries, unit="archive", disable=self.args.quiet or None, leave=False)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -121,11 +121,11 @@ def _describe(built: Built, template: Template, args: argparse.Namespace) -> Non
     for (band, alignment, origin), member in zip(built.bands, members, strict=True):
         size = count(len(alignment.template.eigenprofiles), "eigenprofile")
         label = member.name + f", {band}" * isinstance(template, BandedTemplate)
-        say(f"{label}: {size} from {count(len(band.sources), 'archive')}")
+        say(f"{label}: {size} from {count(len(band.entries), 'archive')}")
         words = alignment.template.zero_point + (f"; it is {origin}" if origin else "")
         say(f"zero point: {words}")
         _say_findings(alignment)
-        if len(band.sources) < 3 and not (member.scattering or args.no_scattering):
+        if len(band.entries) < 3 and not (member.scattering or args.no_scattering):
             say(_HIDDEN_SCATTERING)
     if len(names := sorted({member.name for member in members})) > 1:
         cause = "their old zero points differ, or no" if args.align_to else "no"

@@ -10,9 +10,7 @@ from ..errors import MlanError
 from ._base import Template
 from ._spline import SplineTemplate
 
-_MOST = (
-    0.6  # of the channels; two bands that hold as many overlap widely
-)
+_MOST = 0.6  # of the channels; two bands that hold as many overlap widely
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -32,8 +32,9 @@ def test_one_channel_holds_the_dm_and_says_so_once(mlan, tmp_path):
 
 def test_a_repeated_fault_or_doubt_is_one_line_with_a_count(mlan, tmp_path):
     template = mlanlib.read_template(gmodel(tmp_path))
-    for name in ("a: 1.ar", "b.ar"):
-        write_subints(name, np.zeros(3), 50, template=template, position=None, source="B0329+54")
+    labels = {"position": None, "source": "B0329+54"}
+    for seed, name in enumerate(("a: 1.ar", "b.ar")):
+        write_subints(name, np.zeros(3), 50, seed, template=template, **labels)
     err = mlan(*COMMAND, "a: 1.ar", "b.ar")[2]
     assert err.count("\n") == 1 and err.endswith("[6 times, also in b.ar]\n")
     err = mlan(*COMMAND, "a: 1.ar", "b.ar", "--no_bary", "-q")[2]

@@ -10,7 +10,9 @@ from helpers import PERIOD, TEMPLATE, observation, simulated
 import mlanlib
 from mlanlib import Epoch, MlanError, datasets, read_template, write_template
 from mlanlib.alignment import align, delayed, fit_spline_template
-from mlanlib.batch import sort_archives, tie_bands
+from mlanlib.batch._bands import FolderBand
+from mlanlib.batch._entries import archive_entry
+from mlanlib.batch._ties import tie_bands
 from mlanlib.dispersion import rotate
 from mlanlib.template import BandedTemplate, TemplateShapes
 
@@ -78,11 +80,12 @@ def test_a_band_of_one_channel_is_tied_and_keeps_to_its_frequency(mlan):
 
 
 def test_only_a_tied_band_takes_anothers_law_of_scattering(mlan):
-    _, bands, _ = sort_archives([observe(LOW, 0), observe(MID, 0), observe(HIGH, 1)])
-    portraits = [mlanlib.read_archive(band.paths[0]).portrait for band in bands]
+    names = [observe(LOW, 0), observe(MID, 0), observe(HIGH, 1)]
+    bands = [FolderBand((archive_entry(name),)) for name in names]
+    portraits = [mlanlib.read_archive(name).portrait for name in names]
     low, *others = (align(portrait, iterations=1, scattering=False) for portrait in portraits)
     low = replace(low, template=low.template.with_scattering(1e-5, 500, varies=True))
-    template, _ = tie_bands(dict(zip(bands, [low, *others], strict=True)), mlanlib.read_archive)
+    template, _ = tie_bands(dict(zip(bands, [low, *others], strict=True)))
     law = low.template.scattering
     assert [band.scattering for band in template.bands] == [law, replace(law, varies=False), None]
     assert [band.name for band in template.bands] == ["template.zero1"] * 2 + ["template.zero3"]

@@ -76,7 +76,7 @@ def test_format_version_1_stays_readable_and_later_ones_are_refused(tmp_path):
     template = mlanlib.read_template(tmp_path / "t.npz")
     np.testing.assert_allclose(template(FREQS, 128), TEMPLATE(FREQS, 128), 0, 1e-12)
     assert (template.source, template.zero_point) == ("J1", "z")
-    np.savez(tmp_path / "t.npz", format_version=4, **fields)
+    np.savez(tmp_path / "t.npz", format_version=5, **fields)
     with pytest.raises(MlanError, match="upgrade"):
         mlanlib.read_template(tmp_path / "t.npz")
 
@@ -173,9 +173,9 @@ def test_a_header_dm_that_is_far_off():
         build_template(simulated(1000, dm=40.0))
 
 
-def test_separate_bands_are_refused():
+def test_separate_bands_are_not_aligned_together():
     with pytest.raises(MlanError, match="one template for each"):
-        build_template([simulated(), simulated(freqs=FREQS + 900)])
+        mlanlib.alignment.build_template([simulated(), simulated(freqs=FREQS + 900)])
 
 
 def test_a_built_template_has_the_true_flux_even_in_format_1(built):

@@ -151,7 +151,7 @@ def test_command_says_and_stores_it_and_an_export_says_what_it_loses(mlan, few):
     status, _, err = mlan("template", *names, "-o", "T.npz", "--iterations", 2)
     assert status == 0 and "scattering varies" in err
     template = mlanlib.read_template("T.npz")
-    assert np.load("T.npz")["format_version"] == 3
+    assert np.load("T.npz")["format_version"] == 4
     assert f"+- {template.scattering.time_err * 1e6:.4g} us" in err
     assert template.position == pytest.approx((188.5, 56))
     times = [measure(p, template).scattering.time for p in few[1]]

@@ -19,7 +19,7 @@ _NARROWEST = 1.0  # MHz that a band is taken to cover, if its header does not sa
 
 
 @dataclass(frozen=True, eq=False)
-class Source:
+class Entry:
     """One observation, as far as its header tells."""
 
     name: str
@@ -39,18 +39,18 @@ class Source:
         return f"{self.name}{':' if self.extent else ''} was left out: {why}"
 
 
-def sources_of(data: Any) -> tuple[list[Source], list[MlanError]]:
-    """A source for each item of ``data``, and an error for each file that cannot be opened."""
+def entries_of(data: Any) -> tuple[list[Entry], list[MlanError]]:
+    """An entry for each item of ``data``, and an error for each file that cannot be opened."""
     if isinstance(data, str | os.PathLike | Observation | Portrait):
         data = [data]
     if not isinstance(data, Iterable):
         raise MlanError(f"give a list of archives, observations or portraits, not {data!r}")
-    sources, errors = [], []
+    entries, errors = [], []
     again = _Again(data)
     for index, item in enumerate(data):
         if isinstance(item, str | os.PathLike):
             try:
-                sources.append(archive_source(os.fspath(item)))
+                entries.append(archive_entry(os.fspath(item)))
             except MlanError as error:
                 errors.append(error)
         elif not isinstance(item, Observation | Portrait):
@@ -59,14 +59,14 @@ def sources_of(data: Any) -> tuple[list[Source], list[MlanError]]:
         elif isinstance(data, Iterator):
             raise MlanError("give portraits and observations as a list, not a generator")
         else:
-            sources.append(_held_source(item, index, partial(again.observation, index)))
-    return sources, errors
+            entries.append(_held_entry(item, index, partial(again.observation, index)))
+    return entries, errors
 
 
-def archive_source(path: str) -> Source:
+def archive_entry(path: str) -> Entry:
     with Archive(path) as archive:
         labels = archive.labels
-        return Source(
+        return Entry(
             path,
             *_edges(archive.row(0).freqs, labels["bandwidth"]),
             read=partial(read_archive, path),
@@ -77,11 +77,11 @@ def archive_source(path: str) -> Source:
         )
 
 
-def _held_source(
+def _held_entry(
     item: Observation | Portrait, index: int, read: Callable[[], Observation]
-) -> Source:
+) -> Entry:
     if isinstance(item, Portrait):
-        return Source(f"portrait {index}", *_edges(item.freqs, 0), read)
+        return Entry(f"portrait {index}", *_edges(item.freqs, 0), read)
     freqs = item.portrait.freqs
     pulsar = Pulsar(item.source, item.position)
     middle = item.epoch.mjd * 86400
@@ -89,7 +89,7 @@ def _held_source(
     extent = Extent(middle - half, middle + half, freqs.min(), freqs.max(), pulsar, item.telescope)
     name = f"observation {index}" if item.name == "observation" else item.name
     system = system_of(item.frontend, item.backend)
-    return Source(name, *_edges(freqs, item.bandwidth), read, pulsar, system, extent)
+    return Entry(name, *_edges(freqs, item.bandwidth), read, pulsar, system, extent)
 
 
 def _edges(freqs: Array, bandwidth: float) -> tuple[float, float]:
