@@ -6,27 +6,27 @@ from .._subintegrations import Phases, band_jitter
 from ..errors import MlanError, NoDetectionError
 from ..io.psrfits import Archive
 from ..template import Template, TemplateJitter
+from ._entries import Entry
 from ._job import Job
 from ._options import BatchOptions
 from ._reading import Watcher
-from ._sources import Source
 from ._time_axis import phases_of
 
 
 def learn_jitter(
-    sources: Sequence[Source], template: Template, dm: float | None, watcher: Watcher
+    entries: Sequence[Entry], template: Template, dm: float | None, watcher: Watcher
 ) -> TemplateJitter | None:
-    """From one band's ``sources``, at ``dm`` or their own. None if none has subintegrations."""
+    """From one band's ``entries``, at ``dm`` or their own. None if none has subintegrations."""
     # Phases need no site, and the template's command does not ask for one.
     options = BatchOptions(dm=dm, site="geocenter", hold_lone_channel=True)
     job = Job([template], [0.0], options, on_fit=None)
-    return band_jitter(_phases([source for source in sources if source.rows > 1], job, watcher))
+    return band_jitter(_phases([entry for entry in entries if entry.rows > 1], job, watcher))
 
 
-def _phases(sources: Sequence[Source], job: Job, watcher: Watcher) -> Iterator[Phases]:
-    for source in watcher.progress(sources):
+def _phases(entries: Sequence[Entry], job: Job, watcher: Watcher) -> Iterator[Phases]:
+    for entry in watcher.progress(entries):
         try:
-            with Archive(source.name) as archive:
+            with Archive(entry.name) as archive:
                 phases = phases_of(archive, job.fit)
         except NoDetectionError:
             continue
