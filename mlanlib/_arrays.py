@@ -1,5 +1,6 @@
 """Array types, and the checks made on numbers where they enter the library."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,20 @@ def frozen(array: Array) -> Array:
 def set_fields(instance: object, **checked: Any) -> None:
     """Store checked values in a frozen dataclass."""
     vars(instance).update(checked)
+
+
+def one(value: Any, kind: Any, name: str, wanted: str) -> Any:
+    """``value``, if it is a ``kind``. The refusal says that the argument must be ``wanted``."""
+    if not isinstance(value, kind):
+        raise MlanError(f"{name} must be {wanted}, not {type(value).__name__}")
+    return value
+
+
+def several(value: Any, kind: Any, name: str, wanted: str) -> list[Any]:
+    """A list, from one ``kind`` or from any collection of them."""
+    alone = isinstance(value, kind | str) or not isinstance(value, Iterable)
+    wanted = f"{wanted}, or a list of such"
+    return [one(item, kind, name, wanted) for item in ([value] if alone else value)]
 
 
 def as_floats(value: Any, name: str, unit: str | None = None) -> Array:

@@ -6,6 +6,8 @@ import math
 import os
 import secrets
 import shutil
+import tempfile
+import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -13,6 +15,7 @@ from typing import Any
 
 from numpy.lib.npyio import NpzFile
 
+from ._arrays import one
 from .errors import MlanError, naming
 
 PathLike = str | os.PathLike[str]
@@ -22,6 +25,7 @@ MAX_SMALL_FILE = 2**28  # bytes of a file that is read whole
 
 def head(path: PathLike, size: int = 2880) -> bytes:
     """The first bytes of a file, by which its kind is told."""
+    one(path, str | os.PathLike, "path", "a file's name")
     with naming(path):
         if not os.path.exists(path):
             raise MlanError("no such file")
@@ -72,24 +76,37 @@ def float_or_nan(value: Any) -> float:
 
 
 @contextmanager
-def refusing(message: str) -> Iterator[None]:
-    """Turn whatever a damaged file makes a library raise into a refusal.
+def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
+    """Turn what a damaged file causes into a refusal, with the cause's words in place of ``{}``.
 
-    The library's own words take the place of ``{}`` in the message.
+    Another library's parser may raise anything at such a file. From our own lines only a missing
+    entry, a bad value or one of ``kinds`` is the file's fault. The rest are ours, and pass.
     """
     try:
         yield
     except MlanError:
         raise
     except Exception as error:
-        raise MlanError(message.format(" ".join(str(error).split())[:120])) from None
+        where = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+        ours = where.is_relative_to(Path(__file__).parent)
+        if ours and not isinstance(error, (KeyError, ValueError, ArithmeticError, *kinds)):
+            raise
+        raise MlanError(message.format(" ".join(str(error).split())[:120])) from error
 
 
 @contextmanager
 def read_npz(path: PathLike, version: int) -> Iterator[Any]:
-    """One of our own .npz files. Any fault in reading it becomes a refusal."""
-    with naming(path), refusing("is damaged, or not the kind of .npz expected ({})"):
-        saved: Any = NpzFile(io.BytesIO(read_bytes(path)), allow_pickle=False)
+    """One of our own .npz files, of at most that format ``version``."""
+    with naming(path), parse_npz(read_bytes(path), version) as saved:
+        yield saved
+
+
+@contextmanager
+def parse_npz(content: bytes, version: int) -> Iterator[Any]:
+    """As `read_npz`, from the file's bytes."""
+    # An entry of the wrong shape raises TypeError where it is used.
+    with refusing("is damaged, or not the kind of .npz expected ({})", TypeError):
+        saved: Any = NpzFile(io.BytesIO(content), allow_pickle=False)
         if sum(member.file_size for member in saved.zip.infolist()) > MAX_SMALL_FILE:
             raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
         if not 1 <= (found := int(saved["format_version"])) <= version:
@@ -97,19 +114,33 @@ def read_npz(path: PathLike, version: int) -> Iterator[Any]:
         yield saved
 
 
-def check_output(path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = ()) -> None:
+def check_output(
+    path: PathLike, overwrite: bool, inputs: Iterable[PathLike] = (), append: bool = False
+) -> None:
     """Refuse, before any work is done, an output that could not or must not be written."""
+    one(path, str | os.PathLike, "path", "a file's name")
     with naming(path):
         if not Path(path).parent.is_dir():
             raise MlanError("its folder does not exist")
-        if not os.path.exists(path):
-            return
-        if not os.path.isfile(path):
-            raise MlanError("is a folder or a device; give a file name")
-        if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
-            raise MlanError("is also an input; choose another output name")
-        if not overwrite:
-            raise MlanError("already exists; replace it with --overwrite (overwrite=True)")
+        if os.path.exists(path):
+            if not os.path.isfile(path):
+                raise MlanError("is a folder or a device; give a file name")
+            if any(os.path.exists(other) and os.path.samefile(path, other) for other in inputs):
+                raise MlanError("is also an input; choose another output name")
+            if append:
+                open(path, "ab").close()
+                return
+            if not overwrite:
+                raise MlanError("already exists; replace it with --overwrite (overwrite=True)")
+        check_writable(Path(path).resolve().parent)
+
+
+def check_writable(folder: Path) -> None:
+    """By trying it, since permissions do not tell of a read-only disk."""
+    try:
+        tempfile.TemporaryFile(dir=folder).close()  # noqa: SIM115
+    except OSError as error:
+        raise MlanError(f"cannot write in the folder {folder} ({error.strerror})") from error
 
 
 def append_to(path: PathLike, addition: Callable[[], str]) -> None:
@@ -118,9 +149,9 @@ def append_to(path: PathLike, addition: Callable[[], str]) -> None:
     The file stays the same one, with its owner and links. Other runs wait where the system has
     locks. Where it has none, each adds its bytes in one write, so none replaces another's.
     """
-    check_output(path, overwrite=True)
+    check_output(path, overwrite=False, append=True)
     with naming(path), open(path, "ab", buffering=0) as file:
-        with suppress(ImportError, OSError):
+        with suppress(ImportError, OSError):  # Windows and some file systems have no locks
             import fcntl
 
             fcntl.flock(file, fcntl.LOCK_EX)

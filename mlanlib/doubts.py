@@ -87,6 +87,10 @@ KINDS = {
         "The pulse's shape differs from the template's across the band, which biases the TOA.",
         "{robust}; {scattering}; {built}; look at the fit with --plot".format(**_STEPS),
     ),
+    "not_adaptive": Kind(
+        "The adaptive method found no maximum, so this is an MLAN fit, as its -method says.",
+        "look at the fit with --plot",
+    ),
     "noiseless": Kind(
         "The data equal the template, so the errors mean nothing.",
         "do not time a template against itself",

@@ -35,6 +35,6 @@ def naming(source: object) -> Iterator[None]:
     except MlanError as error:
         if str(error).startswith(f"{source}: "):
             raise
-        raise type(error)(f"{source}: {error}") from None
+        raise type(error)(f"{source}: {error}") from error.__cause__
     except OSError as error:
-        raise MlanError(f"{source}: {error.strerror or error}") from None
+        raise MlanError(f"{source}: {error.strerror or error}") from error

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 
-from ._arrays import Array
+from ._arrays import Array, as_floats, one
 from .errors import MlanError
 from .likelihood import Likelihood
 
@@ -31,21 +31,17 @@ def sample_posterior(
     """
     import nestle  # it loads SciPy's clustering, which a plain fit does not need
 
-    bounds = np.asarray(bounds, float)
+    one(likelihood, Likelihood, "likelihood", "what make_likelihood returns")
+    bounds = as_floats(bounds, "bounds")
     if bounds.shape not in ((2, 2), (3, 2), (4, 2)) or not np.all(np.diff(bounds) > 0):
         raise MlanError("bounds must be a (low, high) pair for phase, and one for DM")
 
     def prior(cube: Array) -> Array:
         return bounds[:, 0] + cube * (bounds[:, 1] - bounds[:, 0])
 
-    # nestle's clustering draws from NumPy's global generator: seed it, then put it back.
-    saved = np.random.get_state()  # noqa: NPY002
-    np.random.seed(seed)  # noqa: NPY002
-    try:
-        result = nestle.sample(
-            likelihood.value, prior, len(bounds), npoints=live_points, method="multi", dlogz=0.1
-        )
-    finally:
-        np.random.set_state(saved)  # noqa: NPY002
+    # By default nestle would draw from NumPy's global generator, which all threads share.
+    options = {"npoints": live_points, "method": "multi", "dlogz": 0.1}
+    own = np.random.RandomState(seed)
+    result = nestle.sample(likelihood.value, prior, len(bounds), rstate=own, **options)
     weights = result.weights / result.weights.sum()
     return np.random.default_rng(seed).choice(result.samples, len(weights), p=weights)

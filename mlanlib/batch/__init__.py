@@ -14,11 +14,11 @@ from concurrent.futures import Executor
 from itertools import islice
 from typing import Any
 
-from .._arrays import as_number
+from .._arrays import as_number, several
 from .._files import PathLike
 from ..errors import MlanError
+from ..io.templates import TemplatesOrPaths, as_templates
 from ..io.tim import TOA
-from ..template import Template, Templates
 from ._build import BuildOptions as BuildOptions
 from ._build import Built as Built
 from ._build import BuiltBand as BuiltBand
@@ -35,8 +35,8 @@ __all__ = ["Outcome", "build_template", "measure_archives"]
 
 
 def measure_archives(
-    paths: Iterable[PathLike],
-    template: Templates,
+    paths: PathLike | Iterable[PathLike],
+    template: TemplatesOrPaths,
     *,
     average: bool = False,
     tsub: float | None = None,
@@ -61,7 +61,8 @@ def measure_archives(
 
     Args:
         paths: PSRFITS files.
-        template: One, or several from which each archive takes that of its pulsar and band.
+        template: A template or its path; or several, from which each archive takes that of its
+            pulsar and band.
         average: One TOA for each archive, not for each subintegration.
         tsub: One TOA for each stretch of this many seconds.
         combine: Fit archives that overlap in time, in different bands, together. A copy of
@@ -80,14 +81,13 @@ def measure_archives(
     checked = BatchOptions.from_keywords(
         average=average, tsub=tsub, fscrunch=fscrunch, narrowband=narrowband, dm=dm, **options
     )
-    templates = list(template) if isinstance(template, Iterable) else [template]
-    if not all(isinstance(one, Template) for one in templates):
-        raise MlanError("template must be a Template, or a list of them; see read_template")
+    templates = as_templates(template)
     offsets = [0.0] * len(templates) if offsets is None else offsets
     if not templates or len(offsets) != len(templates):
         raise MlanError("give at least one template, and one offset for each")
     job = Job(templates, [as_number(offset, "offsets") for offset in offsets], checked, on_fit)
-    names = [str(paths)] if isinstance(paths, str | os.PathLike) else [str(p) for p in paths]
+    wanted = "the path of an archive (measure_toa takes an Observation)"
+    names = [str(path) for path in several(paths, str | os.PathLike, "paths", wanted)]
     copies = copies_among(names) if combine else {}
     names = [name for place, name in enumerate(names) if place not in copies]
     tasks = group_archives(names, checked.site) if combine else [(n,) for n in names]

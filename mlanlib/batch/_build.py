@@ -1,6 +1,5 @@
 """From a folder to its template: sort it into bands, build each, and give them zero points."""
 
-import os
 from collections.abc import Iterable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
@@ -11,7 +10,7 @@ from .._files import PathLike
 from .._pulsar import Pulsar, same_pulsar
 from ..alignment import Alignment, Information, align, information
 from ..errors import CalibratorError, MlanError
-from ..io.templates import read_template
+from ..io.templates import as_templates
 from ..observation import Observation
 from ..portrait import Portrait
 from ..template import BandedTemplate, Provenance, SplineTemplate, Template
@@ -91,7 +90,7 @@ def build_template(
 
 def build_bands(data: Data | Iterable[Data], options: BuildOptions, watcher: Watcher) -> Built:
     """`build_template`, with all that the command shows of it."""
-    olds = _old_templates(options.align_to)
+    olds = as_templates(options.align_to or [], "align_to")
     pulsar, entries = _admitted(data, options.dm, watcher)
     zero = OldZero(olds, pulsar)
     zero.check(entries)
@@ -121,13 +120,6 @@ def build_bands(data: Data | Iterable[Data], options: BuildOptions, watcher: Wat
         after = replace(parts[band], template=member)
         results.append(BuiltBand(band, after, origin if stayed else None))
     return Built(template, results)
-
-
-def _old_templates(given: Any) -> list[Template]:
-    olds = given if isinstance(given, list | tuple) else [] if given is None else [given]
-    if not all(isinstance(old, Template | str | os.PathLike) for old in olds):
-        raise MlanError("align_to must be a Template or its path, or a list of them")
-    return [old if isinstance(old, Template) else read_template(old) for old in olds]
 
 
 def _admitted(data: Any, dm: float | None, watcher: Watcher) -> tuple[Pulsar, list[Entry]]:
@@ -196,7 +188,10 @@ def _build_band(portraits: Portraits, options: BuildOptions, watcher: Watcher) -
 
 
 def _recorded(built: BuiltBand, options: dict[str, Any]) -> Alignment:
-    provenance = Provenance(tuple(entry.name for entry in built.band.entries), options)
+    names = tuple(entry.name for entry in built.band.entries)
+    brightest = next(entry for entry in built.band.entries if entry.name == built.origin)
+    channels = tuple(brightest.read().portrait.freqs.tolist())
+    provenance = Provenance(names, options, channels=channels)
     template = replace(built.alignment.template, provenance=provenance)
     return replace(built.alignment, template=template)
 

@@ -12,7 +12,7 @@ from typing import Any
 
 from tqdm import tqdm
 
-from .._files import PathLike, decode, head, replacing
+from .._files import PathLike, check_writable, decode, head, replacing
 from ..errors import MlanError, naming
 from ..io import looks_like_fits
 from ..io.psrfits import read_archive_list
@@ -106,6 +106,7 @@ def _expand(name: str) -> list[str]:
 def make_folder(path: PathLike) -> Path:
     with naming(path):
         Path(path).mkdir(parents=True, exist_ok=True)
+    check_writable(Path(path))
     return Path(path)
 
 

@@ -37,7 +37,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add_archives(parser)
     add("-o", "--outfile", required=True, metavar="FILE",
-        help=".npz, or .spl for PulsePortraiture; a figure goes to FILE.png")  # fmt: skip
+        help=".npz, .fits (PSRFITS) or .spl; a figure goes to FILE.png")  # fmt: skip
     add("--align-to", action="append", default=[], metavar="OLD",
         help="keep this template's zero of phase and DM; repeat for several bands")  # fmt: skip
     add("--ncomp", type=int, metavar="N", help="eigenprofiles (default: chosen from the data)")

@@ -2,6 +2,9 @@
 
 import argparse
 import hashlib
+import multiprocessing
+import os
+import threading
 from collections.abc import Callable, Iterator
 from concurrent.futures import ProcessPoolExecutor
 from concurrent.futures.process import BrokenProcessPool
@@ -129,7 +132,7 @@ def run(args: argparse.Namespace) -> int:
 def _check_outputs(args: argparse.Namespace, inputs: list[str]) -> None:
     """Refuse now what would otherwise be refused after all the work."""
     if args.outfile:
-        check_output(args.outfile, args.overwrite or args.append, inputs)
+        check_output(args.outfile, args.overwrite, inputs, args.append)
     if args.append:
         if not args.outfile:
             raise MlanError("--append needs a tim file; name it with -o")
@@ -181,7 +184,7 @@ def _measure_all(
     """Run `measure_archives` with its options bound, on ``--jobs`` processes, showing progress."""
     outcomes, assess = [], not (args.quiet or args.smooth)
     on_fit = partial(_plot, make_folder(args.plot), args.overwrite) if args.plot else None
-    workers = partial(ProcessPoolExecutor, initializer=threadpool_limits, initargs=(1,))
+    workers = partial(ProcessPoolExecutor, initializer=_start_worker)
     bar = tqdm(total=len(paths), unit="archive", disable=args.quiet or None, leave=False)
     with bar, workers(args.jobs) if args.jobs > 1 else nullcontext() as pool:
         try:
@@ -192,6 +195,18 @@ def _measure_all(
         except BrokenProcessPool:
             raise MlanError("a worker was killed, perhaps for memory; lower --jobs") from None
     return outcomes
+
+
+def _start_worker() -> None:
+    threadpool_limits(1)
+    threading.Thread(target=_end_with_parent, daemon=True).start()
+
+
+def _end_with_parent() -> None:
+    """A parent that is killed cannot stop its workers, which would wait for work for ever."""
+    if parent := multiprocessing.parent_process():
+        parent.join()
+        os._exit(1)
 
 
 def _scattering(word: str) -> tuple[float, ...]:

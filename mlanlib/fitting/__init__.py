@@ -31,6 +31,7 @@ __all__ = ["make_likelihood", "measure"]
 
 _CLEARLY = 10.0  # squared S/N by which the template's DM must do better than the header's
 _LOOSEST_INDEX = 2.0  # a scattering index with a larger error than this is held instead
+_NOT_ADAPTIVE = "the adaptive likelihood has no maximum near MLAN's, so MLAN was used"
 
 
 def measure(
@@ -54,8 +55,8 @@ def measure(
     """Measure a portrait's phase and DM against a template.
 
     Args:
-        portrait: One portrait, or a list of simultaneous bands. Bands must share a zero of
-            phase, as `mlanlib.measure_toa` arranges for observations.
+        portrait: One portrait or observation, or a list of simultaneous portraits. Those must
+            share a zero of phase, as `mlanlib.measure_toa` arranges for observations.
         template: One template, or a list with one for each band.
         method: ``"mlan"`` (eq. 11), ``"profile"`` (eq. 12), ``"standard"``, or
             ``"adaptive"``, which learns the noise's spectrum and a prior on the amplitudes.
@@ -120,6 +121,8 @@ def make_likelihood(
     if method == "adaptive":
         alone = replace(options, fix_dm=np.ptp(likelihood.slopes) == 0)
         likelihood = _detect(bands, likelihood, alone).peak.likelihood
+        if likelihood.method != method:
+            warnings.warn(Doubt("not_adaptive", _NOT_ADAPTIVE), MlanWarning, stacklevel=2)
     if ref_freq is None:
         return likelihood
     return likelihood.at_ref_freq(float(as_freqs(ref_freq, "ref_freq")[0]))
@@ -129,9 +132,13 @@ def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measur
     """`measure`, for a caller that has checked its options already. It issues no warning."""
     bands = prepare(portrait, template, options)
     options = options.following(known_scattering(bands))
+    header_dm = bands[0].portrait.dm
     result, bands = _from_either_dm(bands, options)
     if options.drop_nonwhite:
         result, bands = without_nonwhite(result, bands, options, _fit_bands)
+    if bands[0].portrait.dm != header_dm:
+        finding = f"the pulse was found near the template's DM, not near {header_dm:.6g}"
+        result = replace(result, warnings=(Doubt("header_dm", finding), *result.warnings))
     if len(bands) > 1 and (doubt := disagreement(result, bands, options, _fit_bands)):
         result = replace(result, warnings=(*result.warnings, doubt))
     return result
@@ -153,14 +160,16 @@ def _from_either_dm(bands: list[Band], options: FitOptions) -> tuple[Measurement
         first = _fit_bands(bands, options)
         if second.snr**2 < first.snr**2 + _CLEARLY:
             return first, bands
-    doubt = Doubt("header_dm", f"the pulse was found near the template's DM, not near {own:.6g}")
-    return replace(second, warnings=(doubt, *second.warnings)), moved
+    return second, moved
 
 
 def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
     """Search, maximise, find the errors, raise doubts, and describe the result."""
     found = _detect(bands, join(bands, options), options)
     notes = []
+    if found.peak.likelihood.method != options.method:
+        notes.append(Doubt("not_adaptive", _NOT_ADAPTIVE))
+        options = replace(options, method=found.peak.likelihood.method)
     if not options.fix_scat_index and found.peak.sigmas("scat_time") > SCATTERING_SIGMAS:
         if wider := _with_index(found, options):
             found = wider
@@ -169,7 +178,8 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
             held = f"the data do not fix the scattering index; held at {index:g}"
             notes.append(Doubt("scat_index", held))
     # Robust errors also count the chance that another maximum is the true one.
-    (steps, chances), robust = rivals(found), found.peak.robust.copy()
+    steps, chances = rivals(found)
+    robust = found.peak.robust.copy()
     robust[: steps.shape[1], : steps.shape[1]] += steps.T * chances @ steps
     return describe(replace(found.peak, robust=robust), options, doubts(found, options) + notes)
 

@@ -25,7 +25,8 @@ def adapt(
     """The adaptive likelihood learnt at the most probable maximum, and all the distinct maxima.
 
     The arguments are those of `maximise`. Each maximum is judged with the noise and the prior
-    learnt there, as those learnt elsewhere would count against it.
+    learnt there, as those learnt elsewhere would count against it. If none is found, ``plain``
+    and its maxima are returned.
     """
     maxima, nharm = maximise(plain, dm, dm_range, names), useful_harmonics(plain)
     fits: list[Fit] = []

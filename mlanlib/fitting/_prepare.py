@@ -6,17 +6,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, several
 from ..dispersion import channel_phases
 from ..doubts import Doubt
 from ..errors import MlanError
 from ..likelihood import PARAMETERS, Likelihood
+from ..observation import Observation
 from ..portrait import Portrait
 from ..spectra import Spectra
 from ..template import Template, Templates, TemplateScattering
 from ._options import FitOptions
 
-Portraits = Portrait | Sequence[Portrait]
+Portraits = Portrait | Observation | Sequence[Portrait]
 
 
 class Band(NamedTuple):
@@ -29,12 +30,14 @@ class Band(NamedTuple):
 
 def prepare(portrait: Portraits, template: Templates, options: FitOptions) -> list[Band]:
     """Pair each portrait with its template, and transform it."""
-    portraits = list(portrait) if isinstance(portrait, Sequence) else [portrait]
-    templates = list(template) if isinstance(template, Sequence) else [template] * len(portraits)
-    if not portraits or not all(isinstance(p, Portrait) for p in portraits):
-        raise MlanError("portrait must be a Portrait(data, freqs, period), or a list of them")
-    if len(templates) != len(portraits) or not all(isinstance(t, Template) for t in templates):
-        raise MlanError("template must be a Template, or a list with one for each portrait")
+    # Several observations have no common zero of phase until `mlanlib.measure_toa` gives them one.
+    portrait = portrait.portrait if isinstance(portrait, Observation) else portrait
+    wanted = "a Portrait (measure_toa takes observations and archives)"
+    portraits = several(portrait, Portrait, "portrait", wanted)
+    templates = several(template, Template, "template", "a Template (see read_template)")
+    templates = templates * len(portraits) if len(templates) == 1 else templates
+    if not portraits or len(templates) != len(portraits):
+        raise MlanError("give at least one portrait, and one template or one for each")
     if any(abs(p.period / portraits[0].period - 1) > 0.01 for p in portraits):
         raise MlanError("the bands' periods differ by over 1%: they are not one pulsar's")
     return [

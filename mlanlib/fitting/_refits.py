@@ -10,9 +10,8 @@ from .._arrays import Array
 from ..diagnostics import whiteness
 from ..dispersion import channel_phases, wrap
 from ..doubts import Doubt, kinds_of
-from ..errors import MlanError
+from ..errors import NoDetectionError
 from ..measurement import BandFit, Measurement
-from ..uncertainty import move_covariance
 from ._options import FitOptions
 from ._prepare import Band, prepare
 
@@ -53,24 +52,15 @@ def disagreement(
     joint: Measurement, bands: list[Band], options: FitOptions, fit: Fit
 ) -> Doubt | None:
     """Fit each band alone, and test whether one phase and one DM describe them all."""
-    size, gaps, precisions = 2 - options.fix_dm, [], []
-    for band in bands:
-        try:
-            alone = fit([band], replace(options, errors="robust", ref_freq=None))
-        except MlanError:  # too faint or too narrow to have an opinion
-            continue
-        step = alone.dm - joint.dm
-        moved = move_covariance(alone.covariance, alone.period, alone.ref_freq, joint.ref_freq)
-        gap = float(wrap(alone.phase - joint.phase_at(alone.ref_freq)))
-        phase = channel_phases(gap, step, joint.ref_freq, alone.period, alone.ref_freq)
-        gaps.append(np.array([phase, step])[:size])
-        precisions.append(np.linalg.inv(moved[:size, :size]))
-    if len(gaps) < 2:
+    opinions = [_opinion(band, joint, options, fit) for band in bands]
+    rows = [row for opinion in opinions for row in opinion]
+    nfree = 1 if options.fix_dm else 2
+    dof = len(rows) - nfree
+    if dof < 1:
         return None
-    pairs = list(zip(gaps, precisions, strict=True))
-    mean = np.linalg.solve(np.sum(precisions, axis=0), sum(p @ gap for gap, p in pairs))
-    chi2 = sum((gap - mean) @ p @ (gap - mean) for gap, p in pairs)
-    dof = size * (len(gaps) - 1)
+    design, gaps = np.array(rows)[:, :nfree], np.array(rows)[:, -1]
+    left = gaps - design @ np.linalg.lstsq(design, gaps)[0]
+    chi2 = left @ left
     if special.chdtrc(dof, chi2) > _DISAGREEMENT_P:
         return None
     return Doubt(
@@ -78,3 +68,23 @@ def disagreement(
         f"the bands disagree (chi-square {chi2:.0f} for {dof} degrees of freedom), so the DM "
         "may be biased",
     )
+
+
+def _opinion(band: Band, joint: Measurement, options: FitOptions, fit: Fit) -> list[Array]:
+    """How a band's own fit departs from the joint one: a row for its phase, and one for its DM.
+
+    A row holds how that quantity follows the joint phase and the joint DM, and then its gap from
+    the joint fit, all over its error. One channel gives no DM, and a faint band gives nothing.
+    """
+    held = options.fix_dm or np.ptp(band.portrait.freqs[band.used]) == 0
+    if held:
+        band = band._replace(portrait=replace(band.portrait, dm=joint.dm))
+    try:
+        alone = fit([band], replace(options, errors="robust", ref_freq=None, fix_dm=bool(held)))
+    except NoDetectionError:
+        return []
+    slope = channel_phases(0, 1, alone.ref_freq, alone.period, joint.ref_freq)
+    gap = wrap(alone.phase - joint.phase_at(alone.ref_freq))
+    rows = np.array([[1, slope, gap], [0, 1, alone.dm - joint.dm]])
+    size = 1 if held else 2
+    return list(np.linalg.solve(np.linalg.cholesky(alone.covariance[:size, :size]), rows[:size]))

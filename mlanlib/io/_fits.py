@@ -25,9 +25,16 @@ _FITS, _GZIP = b"SIMPLE  =", b"\x1f\x8b"
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """Turn whatever a damaged file makes astropy or NumPy raise into a refusal that names it."""
-    damage = refusing("is truncated or damaged ({}); copy it again")
-    with naming(path), damage, np.errstate(all="ignore"):
+    """While the numbers of an open file are used: any refusal names it, and NaNs pass quietly."""
+    with naming(path), np.errstate(all="ignore"):
+        yield
+
+
+@contextmanager
+def parsing(path: PathLike) -> Iterator[None]:
+    """`reading`, while astropy works out the headers and small tables, which may be damaged."""
+    # A keyword or a cell may be of any type.
+    with reading(path), refusing("is truncated or damaged ({}); copy it again", TypeError):
         yield
 
 
@@ -118,10 +125,20 @@ class Table:
         """
         if not (count := min(self.size(name), math.prod(shape))):
             return np.full(shape, absent)
-        (dtype, offset), column = self._fields[name][:2], self._columns[name]
+        dtype, offset = self._fields[name][:2]
+        column = self._columns[name]
+        if dtype.base.kind not in "iuf" or not all(map(_is_scale, (column.bscale, column.bzero))):
+            raise MlanError(f"its {name} column does not hold numbers; the file is damaged")
         self._file.seek(self._start + row * self._width + offset)
-        stored = np.frombuffer(self._file.read(count * dtype.base.itemsize), dtype.base, count)
+        content = self._file.read(count * dtype.base.itemsize)
+        if len(content) < count * dtype.base.itemsize:
+            raise MlanError("was truncated while it was being read; copy it again")
+        stored = np.frombuffer(content, dtype.base, count)
         values = np.resize(stored, shape).astype(float)
         if column.bscale or column.bzero:
             return values * (column.bscale or 1) + (column.bzero or 0)
         return values
+
+
+def _is_scale(value: Any) -> bool:
+    return not value or isinstance(value, int | float)

@@ -56,7 +56,8 @@ def _array(item: Any) -> Array:
 
 
 def parse_spl(content: bytes, name: str) -> SplineTemplate:
-    with refusing("is not a complete .spl template ({})"):
+    # A damaged pickle can put an object of any kind, or none, in any place.
+    with refusing("is not a complete .spl template ({})", TypeError, AttributeError, IndexError):
         items = _Unpickler(io.BytesIO(content), encoding="latin1").load()
         _, source, datafile, mean, eigen, tck = items
         mean, eigen = _array(mean), _array(eigen)

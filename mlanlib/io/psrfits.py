@@ -18,7 +18,7 @@ from ..errors import MlanError
 from ..observation import Epoch, Observation, Predictor, exact, turns_between
 from ..portrait import Portrait
 from ..template import ArrayTemplate
-from ._fits import number, quiet, reading, rows_of, text
+from ._fits import number, parsing, quiet, reading, rows_of, text
 from ._subints import Subints
 from .predictor import Chebyshev, Polyco, PolycoBlock
 
@@ -27,6 +27,7 @@ __all__ = ["Archive", "read_archive", "read_archive_list"]
 # No observation runs for longer. A later subintegration was added from another file, and its
 # offset counts days of 86,400 s, so that a leap second does it no harm.
 LONGEST_RUN = 86400
+_LONGEST_SUM = 1e10  # seconds: three centuries
 
 # From a row's place in an average and its harmonics, what to multiply each channel by.
 Factors = Callable[[int, Array], Array | float]
@@ -69,7 +70,7 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
 
     def __init__(self, path: PathLike) -> None:
         self._path = path
-        with reading(path), ExitStack() as stack:
+        with parsing(path), ExitStack() as stack:
             self._subints = subints = Subints(path, stack)
             if subints.dedispersed and subints.ref_freq <= 0:
                 raise MlanError("is dedispersed, but does not say to what frequency (REFFREQ)")
@@ -195,6 +196,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         """The time of bin 0, the period and the duration."""
         table, predictor = self._subints.table, self._predictor
         offset, duration = float(table.cell("OFFS_SUB", row)), float(table.cell("TSUBINT", row))
+        if not (abs(offset) < _LONGEST_SUM and 0 <= duration < _LONGEST_SUM):
+            raise MlanError(f"subintegration {row} has no valid time (OFFS_SUB, TSUBINT)")
         epoch = self._start + offset
         crosses_midnight = epoch.day != self._start.day and abs(offset) < LONGEST_RUN
         if crosses_midnight and _leap_seconds(epoch) != _leap_seconds(self._start):
@@ -224,11 +227,12 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
     One channel is taken as stored. Several are dedispersed if they are not, which takes a period.
     """
     with reading(path), ExitStack() as stack:
-        subints = Subints(path, stack)
+        with parsing(path):
+            subints = Subints(path, stack)
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
         try:
             p = read_archive(path).portrait
-        except MlanError:
+        except MlanError:  # many standards have no valid time; other faults recur in the sum
             p = _sum_as_stored(subints, swept)
     model = np.where(p.live[:, None], p.data, 0)
     if swept:

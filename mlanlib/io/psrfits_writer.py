@@ -7,6 +7,7 @@ import erfa
 import numpy as np
 from astropy.io import fits
 
+from .._arrays import several
 from .._files import PathLike, replacing
 from ..dispersion import rotate
 from ..errors import MlanError
@@ -30,18 +31,24 @@ def write_archive(
     predictor only the period is. PSRCHIVE adds subintegrations as they are stored, so ``pam -T``
     needs epochs that are whole turns apart.
     """
-    rows = [observations] if isinstance(observations, Observation) else list(observations)
+    rows = several(observations, Observation, "observations", "Observation(portrait, epoch)")
     if len({row.portrait.data.shape for row in rows}) != 1:
         raise MlanError(f"{path}: an archive needs subintegrations, all of one shape")
+    with replacing(path, overwrite) as temporary:
+        fits.HDUList(archive_hdus(rows)).writeto(temporary)
+
+
+def archive_hdus(rows: list[Observation]) -> list[Any]:
+    """The primary header, any polyco, and the subintegrations."""
     hdus = [_primary(rows[0])]
     if isinstance(rows[0].predictor, Polyco):
         hdus.append(_polyco(rows[0].predictor, rows[0].telescope))
-    with replacing(path, overwrite) as temporary:
-        fits.HDUList([*hdus, _subints(rows)]).writeto(temporary)
+    return [*hdus, _subints(rows)]
 
 
 def _primary(first: Observation) -> Any:
-    hdu, nchan = fits.PrimaryHDU(), first.portrait.nchan
+    hdu = fits.PrimaryHDU()
+    nchan = first.portrait.nchan
     labels = {"TELESCOP": first.telescope, "SRC_NAME": first.source}
     labels |= {"FRONTEND": first.frontend, "BACKEND": first.backend}
     hdu.header.update({key: escape(value, " ") for key, value in labels.items()})
@@ -66,7 +73,8 @@ def _polyco(polyco: Polyco, telescope: str) -> Any:
     columns["COEFF"] = np.array([np.pad(c, (0, size - len(c))) for c in coefficients], float)
     shared = {"NSITE": tempo_code(telescope), "NPBLK": len(mjd), "NCOEF": size}
     shared |= {"DATE_PRO": "*", "POLYVER": "*", "PRED_PHS": 0.0, "LGFITERR": 0.0}
-    return _table("POLYCO", columns | {key: [value] * len(mjd) for key, value in shared.items()})
+    columns |= {key: [value] * len(mjd) for key, value in shared.items()}
+    return table_hdu("POLYCO", columns)
 
 
 def _channel_width(observation: Observation) -> float:
@@ -76,7 +84,8 @@ def _channel_width(observation: Observation) -> float:
 
 
 def _subints(rows: list[Observation]) -> Any:
-    first, portraits = rows[0], [row.portrait for row in rows]
+    first = rows[0]
+    portraits = [row.portrait for row in rows]
     nchan, nbin = first.portrait.data.shape
     data = np.array([np.where(p.live[:, None], p.data, 0) for p in portraits])
     shifts = np.array([p.shifts for p in portraits])
@@ -96,13 +105,13 @@ def _subints(rows: list[Observation]) -> Any:
         "DAT_SCL": scales[..., 0],
         "DATA": samples[:, None],
     }
-    hdu = _table("SUBINT", columns)
+    hdu = table_hdu("SUBINT", columns)
     hdu.header.update(EPOCHS="VALID", POL_TYPE="INTEN", NPOL=1, NCHAN=nchan, NBIN=nbin)
     hdu.header.update(DM=first.portrait.dm, CHAN_BW=_channel_width(first))
     return hdu
 
 
-def _table(name: str, columns: dict[str, Any]) -> Any:
+def table_hdu(name: str, columns: dict[str, Any]) -> Any:
     from astropy.table import Table  # slow to import, and reading needs none
 
     return fits.BinTableHDU(Table(columns), name=name)

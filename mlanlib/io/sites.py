@@ -4,7 +4,6 @@ import importlib.util
 import json
 import os
 import re
-from contextlib import suppress
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -53,7 +52,7 @@ def _sites() -> dict[str, dict[str, Any]]:
         _BARYCENTRE: {"aliases": ["ssb", "bary", "bat"], "tempo_code": "@", "itrf_xyz": [0, 0, 0]},
     }
     for file in filter(None, [str(table), os.getenv("PINT_OBS_OVERRIDE")]):
-        with refusing("cannot read PINT's table of sites: {}"):
+        with refusing("cannot read PINT's table of sites: {}", TypeError):
             entries |= json.loads(Path(file).read_text(encoding="utf-8"))
     # Where two sites have a word in common, the later wins: our alias, PINT's alias, the name.
     words = [(alias, name) for name in entries for alias in _ALIASES.get(name, [])]
@@ -85,16 +84,13 @@ def site_name(telescope: str) -> str:
 
 def site_of_backend(telescope: str, backend: str) -> str:
     """The telescope as given, unless its backend makes it another site."""
-    with suppress(MlanError):
-        return _BY_BACKEND.get(site_name(telescope), {}).get(backend.upper(), telescope)
-    return telescope
+    name = _sites().get(_bare(telescope), {}).get("name", "")
+    return _BY_BACKEND.get(name, {}).get(backend.upper(), telescope)
 
 
 def tempo_code(telescope: str) -> str:
     """The character by which a polyco names a site; that of the geocentre if it has none."""
-    with suppress(MlanError):
-        return _site(telescope).get("tempo_code") or "0"
-    return "0"
+    return _sites().get(_bare(telescope), {}).get("tempo_code") or "0"
 
 
 def doppler_factor(telescope: str, epoch: Epoch, position: tuple[float, float]) -> float:

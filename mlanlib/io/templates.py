@@ -1,26 +1,27 @@
 """Template files: our .npz, PSRFITS, and PulsePortraiture's .spl and .gmodel."""
 
+import io
 import json
 import math
+import os
 import re
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, astuple, replace
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import as_number
+from .._arrays import as_number, one, several
 from .._files import (
     PathLike,
     decode,
     float_or_nan,
     head,
+    parse_npz,
     read_bytes,
     read_lines,
-    read_npz,
     replacing,
 )
 from ..alignment import smoothed
@@ -34,11 +35,10 @@ from ..template import (
     TemplateJitter,
     TemplateScattering,
     TemplateShapes,
-    fingerprint,
 )
-from ._fits import looks_like_fits, reading
+from ._fits import looks_like_fits
 from ._spl import format_spl, lost_in_spl, parse_spl
-from ._subints import Subints
+from ._standard import stored_id, stored_model, write_standard
 from .psrfits import read_profiles
 
 __all__ = ["read_template", "write_template"]
@@ -47,7 +47,11 @@ __all__ = ["read_template", "write_template"]
 # tied_system and jitter. Each may be absent.
 _FORMAT_VERSION = 4
 _ARRAYS = ("mean_profile", "eigenprofiles", "knots", "coefficients")
+_PSRFITS_ENDINGS = (".fits", ".fit", ".std", ".sm", ".ar")
+_MANY_BANDS = "holds several bands, which pat cannot tell apart; for pat, build each band alone"
 _GMODEL_NUMBERS = {"FREQ": "ref_freq", "DC": "baseline", "TAU": "scat_time", "ALPHA": "scat_index"}
+
+TemplatesOrPaths = Template | PathLike | Sequence[Template | PathLike]
 
 
 def read_template(path: PathLike, *, smooth: bool = False) -> Template:
@@ -58,15 +62,13 @@ def read_template(path: PathLike, *, smooth: bool = False) -> Template:
         smooth: Replace a PSRFITS template by a model of it without its noise, with the same
             zero of phase and DM. The other kinds are models already.
     """
-    start, name = head(path), Path(path).name
+    start = head(path)
+    name = Path(path).name
     with naming(path):
         if looks_like_fits(start):
-            template = read_profiles(path)
-            if smooth:
-                template = replace(smoothed(template), smoothed=True)
-            return template.with_zero_id(fingerprint(_stored_numbers(path)))
+            return _read_standard(path, name, smooth)
         if start.startswith(b"PK"):
-            return _read_npz(path, name)
+            return _read_npz(read_bytes(path), name)
         if start.startswith((b"\x80", b"(l", b"]")):
             return parse_spl(read_bytes(path), name)
         if "COMP" in (decode(read_bytes(path)) or "").upper():
@@ -77,30 +79,60 @@ def read_template(path: PathLike, *, smooth: bool = False) -> Template:
         )
 
 
+def as_templates(given: Any, name: str = "template") -> list[Template]:
+    """From a template or its path, or from a list of either."""
+    wanted = "a Template or the path of one"
+    items = several(given, Template | str | os.PathLike, name, wanted)
+    return [item if isinstance(item, Template) else read_template(item) for item in items]
+
+
 def write_template(
     path: PathLike, template: SplineTemplate | BandedTemplate, *, overwrite: bool = False
 ) -> None:
-    """Save a spline template: for PulsePortraiture if ``path`` ends in .spl, else as .npz.
+    """Save a spline template, in the format that the ending of ``path`` asks for.
 
-    A .spl holds one band. It has no place for scattering or shapes, and a warning says what it
-    loses.
+    - ``.fits``, ``.std``, ``.sm`` or ``.ar``: a PSRFITS standard, which PSRCHIVE reads. It also
+      holds our own model, so `read_template` loses nothing.
+    - ``.spl``: for PulsePortraiture. It holds one band, and a warning says what else it loses.
+    - Any other: our .npz.
     """
+    one(path, str | os.PathLike, "path", "a file's name")
     bands = template.bands if isinstance(template, BandedTemplate) else (template,)
     if not all(isinstance(band, SplineTemplate) for band in bands):
         raise MlanError(f"{path}: only a spline template can be saved; see build_template")
     export = is_export(path, len(bands))
+    lost = None
+    with replacing(path, overwrite) as temporary:
+        if export:
+            temporary.write_bytes(format_spl(bands[0]))
+            lost = lost_in_spl(bands[0])
+        elif Path(path).suffix.lower() in _PSRFITS_ENDINGS:
+            write_standard(temporary, bands, _format_npz(template, bands))
+            lost = _MANY_BANDS if len(bands) > 1 else None
+        else:
+            temporary.write_bytes(_format_npz(template, bands))
+    if lost:
+        warnings.warn(f"{path}: {lost}", MlanWarning, stacklevel=2)
+
+
+def _read_standard(path: PathLike, name: str, smooth: bool) -> Template:
+    if model := stored_model(path):
+        return _read_npz(model, name)
+    template = read_profiles(path)
+    if smooth:
+        template = replace(smoothed(template), smoothed=True)
+    return template.with_zero_id(stored_id(path))
+
+
+def _format_npz(template: Template, bands: Sequence[SplineTemplate]) -> bytes:
     fields: dict[str, Any] = {"format_version": _FORMAT_VERSION}
     if isinstance(template, BandedTemplate):
         fields["ties"] = template.ties
     for i, band in enumerate(bands):
         fields |= {key + _suffix(i): value for key, value in _npz_fields(band).items()}
-    with replacing(path, overwrite) as temporary, open(temporary, "wb") as file:
-        if export:
-            file.write(format_spl(bands[0]))
-        else:
-            np.savez(file, **fields)
-    if export and (lost := lost_in_spl(bands[0])):
-        warnings.warn(f"{path}: {lost}", MlanWarning, stacklevel=2)
+    content = io.BytesIO()
+    np.savez(content, **fields)
+    return content.getvalue()
 
 
 def is_export(path: PathLike, bands: int) -> bool:
@@ -114,18 +146,6 @@ def is_export(path: PathLike, bands: int) -> bool:
 
 def _suffix(band: int) -> str:
     return f"_{band}" if band else ""
-
-
-def _stored_numbers(path: PathLike) -> Iterator[Any]:
-    """What a PSRFITS template holds. Its profiles would not do: each machine rounds an FFT."""
-    with reading(path), ExitStack() as stack:
-        subints = Subints(path, stack)
-        for row in range(subints.table.rows):
-            yield subints.intensity(row)
-            if subints.nchan > 1:  # one channel is used as stored, whatever its header says
-                yield from subints.channels(row)
-        if subints.nchan > 1 and not subints.dedispersed:
-            yield subints.dm, subints.ref_freq
 
 
 class _Stored(NamedTuple):
@@ -142,7 +162,12 @@ def _position(entry: Any) -> tuple[float, float]:
 
 def _provenance(entry: Any) -> Provenance:
     record = json.loads(str(entry))
-    return Provenance(tuple(record["archives"]), dict(record["options"]), str(record["version"]))
+    return Provenance(
+        tuple(record["archives"]),
+        dict(record["options"]),
+        str(record["version"]),
+        tuple(map(float, record["channels"])),
+    )
 
 
 # A band's fields that are stored under their own names, unless they are None.
@@ -169,8 +194,8 @@ def _npz_fields(template: SplineTemplate) -> dict[str, Any]:
     return fields
 
 
-def _read_npz(path: PathLike, name: str) -> Template:
-    with read_npz(path, _FORMAT_VERSION) as saved:
+def _read_npz(content: bytes, name: str) -> Template:
+    with parse_npz(content, _FORMAT_VERSION) as saved:
         if "ties" not in saved:
             return _read_band(saved, "", name)
         bands = (_read_band(saved, _suffix(i), name) for i in range(len(saved["ties"])))

@@ -20,6 +20,8 @@ class Provenance:
     """The keywords of `mlanlib.build_template`. Templates among them are given by name."""
     version: str = __version__
     """Of the library that built it."""
+    channels: tuple[float, ...] = ()
+    """The frequencies of the brightest archive in MHz, at which a PSRFITS standard is written."""
 
 
 def fingerprint(arrays: Iterable[Any]) -> str:

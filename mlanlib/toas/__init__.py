@@ -1,5 +1,6 @@
 """From observations to a TOA: eq. 3, the Doppler factor and the tim flags."""
 
+import os
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,17 +8,20 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._arrays import as_number
+from .._arrays import as_number, several
+from .._files import PathLike
 from .._pulsar import same_pulsar
 from ..dispersion import wrap
 from ..doubts import Doubt
 from ..errors import MlanError, MlanWarning, NoDetectionError, naming
 from ..fitting import advice_taken, fit, fit_channels
+from ..io.psrfits import read_archive
 from ..io.sites import doppler_factor, site_name
+from ..io.templates import TemplatesOrPaths, as_templates
 from ..io.tim import TOA
 from ..measurement import Measurement
 from ..observation import Observation
-from ..template import Template, Templates
+from ..template import Template
 from . import _flags, _made
 from ._options import ToaOptions
 from ._templates import choose_for as choose_for
@@ -28,10 +32,12 @@ from ._with_jitter import by_duration, usual_rates, with_jitter
 
 __all__ = ["measure_toa"]
 
+_APART = 12 * 3600  # seconds; the middles of simultaneous observations are closer than this
+
 
 def measure_toa(
-    observation: Observation | Sequence[Observation],
-    template: Templates,
+    observation: Observation | PathLike | Sequence[Observation | PathLike],
+    template: TemplatesOrPaths,
     *,
     barycentric: bool = True,
     site: str | None = None,
@@ -47,9 +53,10 @@ def measure_toa(
     the observation's duration.
 
     Args:
-        observation: One observation, or a list of simultaneous bands. Bands are referred to
-            the first one's epoch through its predictor.
-        template: One template, or a list with one for each band.
+        observation: One observation, or a list of simultaneous bands, which are referred to the
+            first one's epoch. An archive's path stands for the plain average of its
+            subintegrations; `mlanlib.measure_archives` makes more of those.
+        template: A template or its path, or a list with one for each band.
         barycentric: Multiply the DM by the Doppler factor, as timing programs expect. The
             TOA and its frequency stay topocentric.
         site: PINT's name for the telescope, if the archive's is unknown or wrong.
@@ -62,8 +69,9 @@ def measure_toa(
     checked = ToaOptions.from_keywords(
         barycentric=barycentric, site=site, flags=flags, flux=flux, **options
     )
-    bands = [observation] if isinstance(observation, Observation) else list(observation)
-    templates = list(template) if isinstance(template, Sequence) else [template] * len(bands)
+    bands = _simultaneous(observation)
+    templates = as_templates(template)
+    templates = templates * len(bands) if len(templates) == 1 else templates
     offsets = [0.0] * len(bands) if offsets is None else offsets
     if not bands or not len(bands) == len(templates) == len(offsets):
         raise MlanError("give at least one observation, and one template and offset for each")
@@ -75,6 +83,18 @@ def measure_toa(
     for note in toa.warnings if warn else ():
         warnings.warn(f"{toa.name}: {note}", MlanWarning, stacklevel=2)
     return toa
+
+
+def _simultaneous(given: Any) -> list[Observation]:
+    wanted = "an Observation or an archive's path (measure takes a Portrait)"
+    items = several(given, Observation | str | os.PathLike, "observation", wanted)
+    bands = [item if isinstance(item, Observation) else read_archive(item) for item in items]
+    if any(abs(band.epoch - bands[0].epoch) > _APART for band in bands):
+        raise MlanError(
+            "a list of observations gives one TOA, and these were not made at once; time each "
+            "alone, or give their paths to measure_archives"
+        )
+    return bands
 
 
 class Fitted(NamedTuple):

@@ -1,3 +1,5 @@
+import os
+import signal
 import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
@@ -35,3 +37,25 @@ def test_jobs_and_executors_keep_lines_and_order(mlan, tmp_path):
         template = mlanlib.read_template("t.gmodel")
         outcomes = mlanlib.measure_archives(names, template, executor=pool, max_pending=2)
         assert [str(o.toas[0]) for o in outcomes] == serial[1].splitlines()[1:]
+
+
+def test_workers_end_when_the_command_is_killed(tmp_path):
+    path = archive(tmp_path)
+    (tmp_path / "list").write_text(f"{path}\n" * 2000)
+    # The command kills itself at its first result, and so has no chance to clean up.
+    program = (
+        "import os, signal, sys, tqdm; from mlanlib.cli import main\n"
+        "tqdm.tqdm.update = lambda *_: os.kill(os.getpid(), signal.SIGKILL)\n"
+        "if __name__ == '__main__': main(sys.argv[1:])"
+    )
+    words = "toas", "-d", "list", "-m", "t.gmodel", "-j", "2"
+    command = [sys.executable, "-c", program, *words]
+    with subprocess.Popen(
+        command, cwd=tmp_path, stdout=subprocess.PIPE, start_new_session=True
+    ) as run:
+        try:
+            run.communicate(timeout=120)  # the pipe closes once the workers have ended too
+        except subprocess.TimeoutExpired:
+            os.killpg(run.pid, signal.SIGKILL)
+            raise
+    assert run.returncode == -signal.SIGKILL

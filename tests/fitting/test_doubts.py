@@ -8,7 +8,15 @@ import numpy as np
 import pytest
 from helpers import FREQS, PERIOD, TEMPLATE, noisy, observation, pulls, reshaped, simulated
 
-from mlanlib import Archive, MlanWarning, NoDetectionError, Template, measure, measure_toa
+from mlanlib import (
+    Archive,
+    MlanWarning,
+    NoDetectionError,
+    Template,
+    make_likelihood,
+    measure,
+    measure_toa,
+)
 from mlanlib.doubts import KINDS
 from mlanlib.likelihood import METHODS
 from mlanlib.simulate import gaussian_template, noise_for_snr, simulate_portrait
@@ -185,3 +193,29 @@ def test_advice_that_was_followed_is_not_given():
     for template, advised in (rough, True), (replace(rough, smoothed=True), False):
         m = measure(faint, template, warn=False)
         assert "faint" in m.doubts and ("smooth template" in " ".join(m.warnings)) == advised
+
+
+def test_dropping_channels_keeps_the_doubt_about_the_headers_dm():
+    portrait = simulated(300, nbin=256, dm=30.73, start_dm=1.9)
+    data = portrait.data.copy()
+    data[3] += 5 * data[3].std() * np.sin(2 * np.pi * 5 * np.arange(256) / 256)
+    template = replace(TEMPLATE, dm=30.7)
+    m = measure(replace(portrait, data=data), template, drop_nonwhite=True, warn=False)
+    assert m.nonwhite == (FREQS[3],) and m.doubts == ("header_dm",)
+
+
+@pytest.mark.parametrize("late", [0, 0.01])
+def test_a_band_of_one_channel_is_checked_against_the_others(late):
+    lone = simulated(freqs=[1400.0], phase=0.1 + late, seed=2)
+    assert ("bands" in doubts([simulated(), lone])) == bool(late)
+    # Two channels alone fix a phase and a DM, and leave nothing to check.
+    assert "bands" not in doubts([simulated(freqs=[700.0]), lone])
+
+
+def test_an_adaptive_fit_that_fails_is_called_what_it_is(monkeypatch):
+    monkeypatch.setattr("mlanlib.fitting._adapt.refine", lambda *_: None)
+    toa = measure_toa(observation(simulated()), TEMPLATE, method="adaptive", warn=False)
+    assert toa.flags["method"] == "mlan" and toa.doubts == ("not_adaptive",)
+    assert toa.measurement.dm == measure(simulated(), TEMPLATE).dm
+    with pytest.warns(MlanWarning, match="so MLAN was used"):
+        make_likelihood(simulated(), TEMPLATE, method="adaptive")

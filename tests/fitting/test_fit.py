@@ -1,6 +1,7 @@
 """The fit finds the maximum, and does not care about what should not matter."""
 
 import dataclasses
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 
 import numpy as np
@@ -172,7 +173,8 @@ def test_posterior_matches_the_hessian():
     centre, errors = np.array([m.phase, m.dm]), np.array([m.phase_err, m.dm_err])
     likelihood = make_likelihood(portrait, TEMPLATE, ref_freq=m.ref_freq)
     bounds = centre[:, None] + errors[:, None] * [-20, 20]
-    samples, again = (sample_posterior(likelihood, bounds, seed=1) for _ in range(2))
+    with ThreadPoolExecutor(2) as pool:
+        samples, again = pool.map(lambda _: sample_posterior(likelihood, bounds, seed=1), range(2))
     assert np.array_equal(samples, again)
     for column in ((samples - centre) / errors).T:
         assert stats.kstest(column, "norm").statistic < 0.08

@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 from astropy.io import fits
 from helpers import FREQS, GMODEL, archive, editing, gmodel, pint_toas
+from subints import write_subints
 
 import mlanlib
 from mlanlib import Epoch, MlanError
+from mlanlib.io import psrfits
 from mlanlib.io.predictor import Polyco, PolycoBlock
 
 
@@ -190,3 +192,41 @@ def test_a_pickle_cannot_run_code(tmp_path, protocol):
     with pytest.raises(MlanError, match="t.spl.*mkdir"):
         mlanlib.read_template(tmp_path / "t.spl")
     assert not (tmp_path / "ran").exists()
+
+
+@pytest.mark.parametrize("where", ["find_drift", "_read_start"], ids=["averaging", "opening"])
+def test_a_fault_of_ours_is_not_blamed_on_the_file(tmp_path, monkeypatch, where):
+    path = write_subints(tmp_path / "a", [0, 0], 50)
+    # As if that function of the library looked past the end of a list.
+    faulty = compile("lambda *_: [][0]", psrfits.__file__, "eval")
+    monkeypatch.setattr(psrfits, where, eval(faulty))
+    with pytest.raises(IndexError):
+        mlanlib.read_archive(path)
+
+
+def test_damage_keeps_its_cause(tmp_path):
+    spoil(path := archive(tmp_path), "cut gzip")
+    with pytest.raises(MlanError, match="truncated") as caught:
+        mlanlib.read_archive(path)
+    assert isinstance(caught.value.__cause__, EOFError)
+
+
+@pytest.mark.parametrize("column", ["OFFS_SUB", "TSUBINT"])
+@pytest.mark.parametrize("value", [np.nan, 1e300])
+def test_a_time_that_is_no_time_is_named(tmp_path, column, value):
+    with editing(path := archive(tmp_path)) as hdus:
+        hdus["SUBINT"].data[column] = value
+    with pytest.raises(MlanError, match="one.fits: subintegration 0 has no valid time"):
+        mlanlib.read_archive(path)
+
+
+@pytest.mark.parametrize("output", ["-o o.tim", "--report r.html", "--plot plots"])
+def test_a_folder_that_cannot_be_written_is_refused_first(mlan, tmp_path, monkeypatch, output):
+    def read_only(**_):  # permissions would not stop a test that runs as root
+        raise OSError(30, "Read-only file system")
+
+    archive(tmp_path)
+    monkeypatch.setattr("tempfile.TemporaryFile", read_only)
+    monkeypatch.setattr("mlanlib.toas.fit", lambda *_: pytest.fail("it began to fit"))
+    status, _, err = mlan("toas", "one.fits", "-m", "t.gmodel", *output.split())
+    assert status == 1 and "cannot write in the folder" in err and "Read-only" in err

@@ -9,22 +9,27 @@ import mlanlib
 from mlanlib.simulate import gaussian_template, simulate_portrait
 
 
-def arrivals(text):
+def arrivals(lines):
     """From the lines of a tim file: frequencies, seconds into the day and errors in seconds."""
-    rows = [line.split() for line in text.splitlines() if len(line.split()) > 4]
+    rows = [line.split() for line in lines if len(line.split()) > 4]
     freqs = np.array([float(row[1]) for row in rows])
     seconds = np.array([mlanlib.Epoch.from_mjd(row[2]).seconds for row in rows])
     errors = np.array([float(row[3]) * 1e-6 for row in rows])
-    return freqs, seconds, errors
+    return np.array([freqs, seconds, errors])
 
 
-def compare(program, mlan, archive, standard, period):
+def compare(program, mlan, archive, standard, period, *options):
     """How far apart the programs' TOAs are, in errors, and the ratios of their errors."""
-    theirs = program("pat", "-A", "PGS", "-f", "tempo2", "-s", standard, archive)
+    theirs = program("pat", "-A", "PGS", *options, "-f", "tempo2", "-s", standard, archive)
     status, ours, _ = mlan("toas", archive, "-m", standard, "--narrowband", "--method", "standard")
     assert status == 0
-    their_freqs, their_seconds, their_errors = arrivals(theirs)
+    # In a faint channel pat takes the highest peak, and we take the one nearest the pulse.
+    ours = [line for line in ours.splitlines() if "faint" not in line]
     freqs, seconds, errors = arrivals(ours)
+    theirs = arrivals(theirs.splitlines())
+    their_freqs, their_seconds, their_errors = theirs[
+        :, np.isin(theirs[0].round(2), freqs.round(2))
+    ]
     assert freqs == pytest.approx(their_freqs, abs=1e-5)
     # Either may name the pulse a turn later.
     gaps = (seconds - their_seconds + period / 2) % period - period / 2
@@ -51,3 +56,23 @@ def test_on_real_subintegrations_that_we_wrote_again(program, mlan, fetch):
     gaps, ratios = compare(program, mlan, "data.ar", standard, rows[0].portrait.period)
     assert len(gaps) == 4 * 8 and np.abs(gaps).max() < 0.01
     assert np.median(ratios) == pytest.approx(1, abs=0.1)
+
+
+@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.parametrize("freqs", [FREQS[::2], FREQS[::-2]], ids=["rising", "falling"])
+def test_with_our_own_template_as_its_standard(program, mlan, freqs):
+    write_subints("data.ar", [0.1, 0.1], 500, freqs=freqs, telescope="GBT")
+    quick = "--iterations", 1, "--no-scattering", "--no-shapes"
+    assert mlan("template", "data.ar", "-o", "t.std", *quick)[0] == 0
+    assert len(mlanlib.read_template("t.std").eigenprofiles)  # so each channel has its own pulse
+    gaps, _ = compare(program, mlan, "data.ar", "t.std", PERIOD, "-P")
+    assert len(gaps) == 2 * 16 and np.abs(gaps).max() < 0.05
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_with_our_template_of_real_archives(program, mlan, fetch):
+    paths, _ = mlanlib.datasets.j1909_archives(3)
+    assert mlan("template", *paths, "-o", "t.fits", "--iterations", 1, "--no-scattering")[0] == 0
+    period = mlanlib.read_archive(paths[1]).portrait.period
+    gaps, _ = compare(program, mlan, paths[1], "t.fits", period, "-P")
+    assert len(gaps) > 115 and np.abs(gaps).max() < 0.05
