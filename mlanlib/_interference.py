@@ -15,9 +15,6 @@ NEAR_ZERO = 0.15  # of the pulsar's DM; no header is wrong by nearly all of its 
 HARMONICS = 64  # enough to resolve the sweep of any pulsar that can be timed
 _SIGMAS = 7  # noise in one harmonic has an exponential tail, and passes this once in 40,000
 _FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
-_LOUD = 8.0  # times the usual power; neither plain noise nor a band's edge is likely to reach it
-_LOW_RANGES = 4, 12, 32  # harmonics, counted from the first
-_MOST_MISFIT = 0.02  # of a pulse's power in one harmonic; a larger median is the faint channels'
 _TRIAL_DMS = np.linspace(-0.5, 1.5, 21)  # times the pulsar's
 
 
@@ -101,25 +98,6 @@ def striped(profiles: Array, freqs: Array, noise: Array, like: Portrait) -> bool
     trends = np.linalg.qr(np.vander(slopes / np.ptp(slopes), 3) / noise[:, None])[0]
     stripes = np.sum(left * phasors(-like.dm * slopes, left.shape[1]), axis=0)
     return bool(np.linalg.norm(stripes) / len(left) ** 0.5 > np.linalg.norm(trends.T @ left))
-
-
-def weighting_noise(fit: BandFit, lined: LinedUp) -> Array:
-    """The noise by which to weight each channel used, in an average or in a test of changes.
-
-    It is the fit's, raised in channels whose residuals are far louder than the others' in the
-    low harmonics. Smooth interference is loud there, and hardly shows in a channel's rms.
-    """
-    # Eq. B1 would take much of a loud channel's noise for its pulse, even upside down.
-    lined = lined._replace(amplitudes=np.maximum(fit.expected_amplitudes[fit.used], 0))
-    noise, power = fit.noise[fit.used], np.abs(lined.residuals) ** 2
-    # The loudest range counts, or what lies in it would pass for a change of the pulse.
-    left = np.max([power[:, :nharm].mean(axis=1) for nharm in _LOW_RANGES], axis=0)
-    scale = fit.portrait.nbin / noise**2
-    # A misfit of the template is loud too, but grows with each channel's pulse.
-    pulse = np.sum(np.abs(lined.data - lined.residuals) ** 2, axis=1) + 1e-300
-    loudness, misfit = scale * left, scale * pulse * min(np.median(left / pulse), _MOST_MISFIT)
-    usual = max(np.median(loudness - misfit), 1)
-    return noise * np.sqrt(np.where(loudness > _LOUD * (usual + misfit), loudness / usual, 1))
 
 
 def lines_up_at_zero(spectrum: Array, slopes: Array, shifts: Array, dm: float) -> bool:

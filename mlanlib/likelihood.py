@@ -116,12 +116,16 @@ class Likelihood:
     """Seconds at ``scat_ref_freq`` about which the adaptive method expects the time; 0 if none."""
 
     def named(self, params: ArrayLike) -> dict[str, float]:
-        """The entries of ``params`` by name."""
-        return dict(zip(self.parameters, np.asarray(params).tolist(), strict=False))
+        """The entries of ``params`` by name. Every other method looks its parameters up here."""
+        values = np.atleast_1d(params).tolist()
+        if not DM < len(values) <= len(self.parameters):
+            names = ", ".join(self.parameters)
+            raise MlanError(f"params must hold {names}, or stop after the DM or a later one")
+        return dict(zip(self.parameters, values, strict=False))
 
     def scatters(self, params: ArrayLike) -> bool:
         """Whether ``params`` holds a scattering time."""
-        return "scat_time" in self.parameters[: len(np.asarray(params))]
+        return "scat_time" in self.named(params)
 
     @property
     def plain(self) -> "Likelihood":
@@ -199,15 +203,17 @@ class Likelihood:
         """Eq. C2: each channel's own parameters against the fitted ones, (nchan, m, p)."""
         # How much each parameter moves a channel's phase, and then its scattering time.
         levers = [{"phase": np.ones(len(self.freqs)), "dm": self.slopes}]
-        if self.scatters(point):
-            scale = self.tau_scale(self.named(point).get("scat_index"))
+        named = self.named(point)
+        if "scat_time" in named:
+            scale = self.tau_scale(named.get("scat_index"))
             levers.append({"scat_time": scale, "scat_index": self.taus(point) * self._log_freqs})
-        names, zero = self.parameters[: len(point)], np.zeros(len(self.freqs))
-        rows = [[own.get(name, zero) for name in names] for own in levers]
+        zero = np.zeros(len(self.freqs))
+        rows = [[own.get(name, zero) for name in named] for own in levers]
         return np.array(rows).transpose(2, 0, 1)
 
     def _overlap(self, point: Array) -> Overlap:
-        local = [self.phases(point)] + ([self.taus(point)] if self.scatters(point) else [])
+        taus = [self.taus(point)] if self.scatters(point) else []
+        local = [self.phases(point), *taus]
         parts = list(map(Spectra.overlap, self.bands, *map(self.split, local)))
         if len(parts) == 1:
             return parts[0]

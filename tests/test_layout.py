@@ -16,7 +16,8 @@ FILES = sorted(ROOT.rglob("*.py"))
 LAYERS = [
     "_arrays _files errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive",
     "portrait template measurement observation _version _pulsar _lined_up",
-    "fitting posterior simulate alignment spline_model smoothing _interference _subintegrations",
+    "fitting posterior simulate alignment spline_model smoothing _interference _loudness"
+    " _subintegrations",
     "io toas batch datasets",
     "__init__",
     "timing",
@@ -132,7 +133,7 @@ def test_only_the_options_of_each_layer_share_a_file_name():
 
 
 def test_no_meaning_rides_on_the_length_of_a_point_or_the_wording_of_a_note():
-    rule = re.compile(r"len\(\S*(point|params)\) *[<>=]|notes?\w*\.(starts|ends)with")
+    rule = re.compile(r"len\(\S*(point|params)\)+ *[<>=\]]|notes?\w*\.(starts|ends)with")
     assert [path.name for path in FILES if rule.search(path.read_text(encoding="utf-8"))] == []
 
 

@@ -148,3 +148,11 @@ def test_eq13_against_scipy():
     angle = 2 * np.pi * bin_centres(64)
     peaks = stats.vonmises.pdf(angle, 60, np.pi), stats.vonmises.pdf(angle, 5, 0.75 * np.pi)
     np.testing.assert_allclose(TEMPLATE([600], 64)[0], 0.6 * peaks[0] + 0.6 * peaks[1])
+
+
+@pytest.mark.parametrize("point", [[0.1], [0.1, 0.15, 0, -4, 7]])
+def test_a_point_of_the_wrong_length_is_refused(point):
+    likelihood = make_likelihood(simulated(), TEMPLATE)
+    for method in (likelihood.value, likelihood.gradient):
+        with pytest.raises(MlanError, match="params must hold phase, dm, scat_time, scat_index"):
+            method(point)

@@ -10,6 +10,7 @@ import numpy as np
 from .. import _interference
 from .._arrays import Array
 from .._lined_up import edge_profiles, line_up
+from .._loudness import weighting_noise
 from ..dispersion import channel_phases, phasors, scattering_kernel
 from ..errors import MlanError, NoDetectionError
 from ..fitting import measure
@@ -82,7 +83,7 @@ def average_of(portraits: Iterable[Portrait], template: Template, reference: Ref
             skipped[index] = str(error)
             continue
         lined = line_up(m.bands[0], reference.nbin // 2)
-        noise = _interference.weighting_noise(m.bands[0], lined)
+        noise = weighting_noise(m.bands[0], lined)
         sampler.add(index, m, lined, noise)
         _add(stacks[portrait.nbin], m, lined.data, noise, zero, reference)
         if m.scattering:
@@ -167,7 +168,7 @@ def sample_of(subints: Sequence[Portrait], template: Template, reference: Refere
         with suppress(MlanError):
             m = _fit(subints[index], template, reference)
             lined = line_up(m.bands[0], reference.nbin // 2)
-            sampler.add(index, m, lined, _interference.weighting_noise(m.bands[0], lined))
+            sampler.add(index, m, lined, weighting_noise(m.bands[0], lined))
     return sampler.sample()
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from .. import _interference
 from .._arrays import Array
+from .._loudness import trust
 from ..dispersion import phasors, rotate
 from ..errors import MlanError
 from ..portrait import Portrait
@@ -19,8 +20,6 @@ from ._wavelets import smooth
 _HARMONICS = 32  # used to line a portrait up with itself
 _FINE_STEPS = 32  # of DM in each coarse one
 _WIDEST = 8  # turns of sweep by which its DM may be off
-_LOW = 12  # harmonics in which smooth interference is loud
-_UNLIKE = 2.5  # times the usual residual power there; noise alone hardly reaches it
 _REWEIGHTINGS = 3
 
 
@@ -75,7 +74,6 @@ def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
     near, far = _sharpest(portrait), _sharpest(portrait, _WIDEST)
     # With few channels a far DM can do just as well, so it must be clearly better.
     summed, turns = (far, _WIDEST) if far.power > 1.3 * near.power else (near, 1)
-    # A loud channel that got into the seed would match every later template, and seem quiet.
     for _ in range(_REWEIGHTINGS if summed.trust.min() < 1 else 0):
         summed = _sharpest(portrait, turns, summed.trust)
     _, sharpest, profile, _ = summed
@@ -142,6 +140,4 @@ def _sharpest(portrait: Portrait, turns: int = 1, weights: Array | float = 1.0) 
     data = rotate(data, -best * slopes[live])
     profile = weights @ data / len(data)
     left = harmonics(data - np.outer(data @ profile / (profile @ profile), profile))
-    loudness = np.mean(np.abs(left[:, :_LOW]) ** 2, axis=1) / portrait.nbin
-    trust = 1 / np.maximum(loudness / (_UNLIKE * max(np.median(loudness), 1)), 1) ** 2
-    return _Summed(powers.max(), portrait.dm + best, profile, trust)
+    return _Summed(powers.max(), portrait.dm + best, profile, trust(left, portrait.nbin))

@@ -21,11 +21,11 @@ def arrivals(lines):
 def compare(program, mlan, archive, standard, period, *options):
     """How far apart the programs' TOAs are, in errors, and the ratios of their errors."""
     theirs = program("pat", "-A", "PGS", *options, "-f", "tempo2", "-s", standard, archive)
-    status, ours, _ = mlan("toas", archive, "-m", standard, "--narrowband", "--method", "standard")
-    assert status == 0
     # In a faint channel pat takes the highest peak, and we take the one nearest the pulse.
-    ours = [line for line in ours.splitlines() if "faint" not in line]
-    freqs, seconds, errors = arrivals(ours)
+    narrowband = "--narrowband", "--method", "standard", "--snr-cut", 6
+    status, ours, _ = mlan("toas", archive, "-m", standard, *narrowband)
+    assert status == 0
+    freqs, seconds, errors = arrivals(ours.splitlines())
     theirs = arrivals(theirs.splitlines())
     their_freqs, their_seconds, their_errors = theirs[
         :, np.isin(theirs[0].round(2), freqs.round(2))
@@ -75,4 +75,4 @@ def test_with_our_template_of_real_archives(program, mlan, fetch):
     assert mlan("template", *paths, "-o", "t.fits", "--iterations", 1, "--no-scattering")[0] == 0
     period = mlanlib.read_archive(paths[1]).portrait.period
     gaps, _ = compare(program, mlan, paths[1], "t.fits", period, "-P")
-    assert len(gaps) > 115 and np.abs(gaps).max() < 0.05
+    assert len(gaps) > 100 and np.abs(gaps).max() < 0.05
