@@ -20,6 +20,7 @@ from .._files import PathLike, read_lines
 from ..errors import MlanError, naming
 from . import _tempo2
 from ._pint import quietly
+from ._selectors import match_repeated_flags
 from ._tempo2 import DIFFERENCES, TO_PINT, TO_TEMPO2, has
 
 
@@ -76,6 +77,7 @@ def _parse(lines: list[str], ephem: str | None = None) -> tuple[Any, list[str]]:
             raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
         text = io.StringIO("\n".join(map(" ".join, rows.values())))
         model = get_model(text, allow_name_mixing=True, allow_tcb=True, allow_T2=True)
+    match_repeated_flags(model)
     if "NHARMS" in rows and (count := int(float(rows["NHARMS"][1]))) < model.NHARMS.value:
         model.NHARMS.value = count  # PINT has just raised it
         notes.append(f"kept {count} harmonics (NHARM); PINT reads such a par with 7")

@@ -10,6 +10,7 @@ from .._arrays import Array
 from .._files import float_or_nan
 
 _FLAG = re.compile(r"shape\d+")
+_SPENT = "fitted_"  # before the flag of an amplitude whose bias is out of the TOA and the DM
 
 
 def shape_columns(toas: Any) -> Array:
@@ -19,7 +20,8 @@ def shape_columns(toas: Any) -> Array:
     tilts the arrival times across the band, and each line reads them at its own frequency. A
     line without the amplitude counts as having the template's own shape.
     """
-    zero, sweep = np.zeros(len(toas)), np.array(toas.get_freqs().value, float) ** -2
+    zero = np.zeros(len(toas))
+    sweep = np.array(toas.get_freqs().value, float) ** -2
     columns = []
     for values in _amplitudes(toas).values():
         shift = np.nan_to_num(values)
@@ -29,6 +31,20 @@ def shape_columns(toas: Any) -> Array:
 
 def shape_notes(toas: Any, marginalised: bool) -> list[str]:
     """What is done with the TOAs' shape amplitudes, if they have any."""
+    count = sum(f"{_SPENT}shape1" in flags for flags in toas.table["flags"])
+    earlier = (
+        f"an earlier fit took the bias of pulse shapes out of {count} TOAs (-{_SPENT}shape1, ...),"
+        " so it stays out; errors do not count its uncertainty"
+    )
+    return ([earlier] if count else []) + _amplitude_notes(toas, marginalised)
+
+
+def spent(flag: str) -> str:
+    """A tim flag's name once the bias is out: another if it is an amplitude, so no fit uses it."""
+    return f"-{_SPENT}{flag[1:]}" if _FLAG.fullmatch(flag[1:].lower()) else flag
+
+
+def _amplitude_notes(toas: Any, marginalised: bool) -> list[str]:
     amplitudes = _amplitudes(toas)
     if not amplitudes:
         return []

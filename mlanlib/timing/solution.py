@@ -1,7 +1,6 @@
 """Wideband timing with PINT: a model, its TOAs, and their residuals."""
 
 import fnmatch
-import io
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,19 +11,19 @@ from typing import Any
 
 import numpy as np
 from pint.exceptions import UnknownParameter
-from pint.toa import get_TOAs
 
 from .._arrays import Array, frozen
 from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
 from ..io.tim import TOA, numbered_lines
 from . import _fitter
+from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise
 from ._outliers import THRESHOLD, find_outliers
 from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
-from ._tim import check_wideband, repeats, tidy
+from ._tim import check_wideband, read_toas, repeats, tidy
 from ._zero_points import jump_masks, selector, template_jumps
 from .residuals import ResidualParts, split
 
@@ -67,7 +66,7 @@ def load_timing(
         sites = check_wideband(lines)
     said += repeats(lines)
     with session(f"loading {name}", model, sites) as heard:
-        table = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
+        table = read_toas(lines, model)
         model, matched = _matched(model, table)
     if lost := len(sites) - len(table):
         said.append(f"left out {lost} TOAs beyond the tim file's EMIN, EMAX, FMIN or FMAX")
@@ -193,6 +192,13 @@ class Timing:
             note = f"the par for tempo2 lacks {lost}, which tempo2 cannot hold; refit it there"
             warnings.warn(note, MlanWarning, stacklevel=2)
         return text
+
+    def timfile(self) -> str:
+        """The TOAs as they were analysed, as the text of a tim file for PINT or tempo2.
+
+        Dropped TOAs are comments. Any `shape_bias` is taken out of the times and DMs.
+        """
+        return as_analysed(self.model, self.toas, self.shape_bias)
 
     def with_free(self, names: Sequence[str]) -> "Timing":
         """With just these parameters free, here and in a noise analysis.
