@@ -1,4 +1,4 @@
-"""Par files: read as their authors meant them, edited, and written for PINT or tempo2."""
+"""Par files: read as their authors meant them, and edited."""
 
 import copy
 import io
@@ -19,9 +19,10 @@ from pint.observatory import bipm_default
 from .._files import PathLike, read_lines
 from ..errors import MlanError, naming
 from . import _tempo2
-from ._pint import quietly
+from ._events import put_events_in_dms
+from ._pint import families, quietly
 from ._selectors import match_repeated_flags
-from ._tempo2 import DIFFERENCES, TO_PINT, TO_TEMPO2, has
+from ._tempo2 import DIFFERENCES, HIDDEN, TO_PINT, has
 
 
 class Process(NamedTuple):
@@ -40,9 +41,9 @@ Rows = dict[str, list[str]]
 
 _KNOWN = AllComponents()
 _RESPELT = {"NHARM": "NHARMS", "STIG": "STIGMA"}
-_HIDDEN = "# for PINT: "  # starts a line that we read and tempo2 does not
 _COMMENT = re.compile(r"^CC?\s.*|(^|\s)#.*")
 _SERIES = re.compile(r"(F|FB|FD|DM|CM|NE_SW)(\d\d?)")
+_SWITCHES = ("PLANET_SHAPIRO", "CORRECT_TROPOSPHERE", "DILATEFREQ")
 _PINT_ALWAYS = {"TIMEEPH": "FB90", "T2CMETHOD": "IAU2000B", "DILATEFREQ": "N"}
 
 
@@ -60,51 +61,117 @@ def read_model(par: PathLike | Any, ephem: str | None = None) -> tuple[Any, list
 
 def _parse(lines: list[str], ephem: str | None = None) -> tuple[Any, list[str]]:
     """The model that the lines of a par describe, and what was converted."""
-    bare = (_COMMENT.sub("", line.removeprefix(_HIDDEN)).replace("\u2212", "-") for line in lines)
-    stated = [words for words in map(str.split, bare) if len(words) > 1]
+    stated, notes = _statements(lines)
     spelt = {name.upper(): value.upper() for name, value, *_ in stated}
     tempo2 = _tempo2.is_tempo2s(spelt)
-    rows, notes = _once_each(stated, tempo2)
+    rows, said = _once_each(stated, tempo2)
+    notes += said
     if "F0" not in rows:
         raise MlanError("has no F0, so it is not a timing model")
-    notes += _assume_as_tempo2(rows) if tempo2 else []
-    rows.pop("STIGMA" if "H4" in rows else "NHARMS", None)  # H4 outranks STIGMA, as in tempo2
-    settings, said = _settings({name: words[1].upper() for name, words in rows.items()}, ephem)
-    rows |= {name: [name.replace("CLOCK", "CLK"), value] for name, value in settings.items()}
-    with quietly("reading the par file") as heard:
-        _complete_series(rows)
-        if spelt.get("BINARY") == "T2" and not guess_binary_model(rows):
-            raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
-        text = io.StringIO("\n".join(map(" ".join, rows.values())))
-        model = get_model(text, allow_name_mixing=True, allow_tcb=True, allow_T2=True)
+    if tempo2:
+        notes += _assume_as_tempo2(rows)
+    notes += _assume_indices(rows)
+    _respell_values(rows)
+    notes = _settle(rows, ephem) + notes
+    model, heard = _build(rows)
+    model.meta["from_tempo2"] = tempo2
+    notes += _keep_harmonics(model, rows)
+    notes += _tempo2.to_pint(model, spelt)
+    notes += put_events_in_dms(model)
     match_repeated_flags(model)
-    if "NHARMS" in rows and (count := int(float(rows["NHARMS"][1]))) < model.NHARMS.value:
-        model.NHARMS.value = count  # PINT has just raised it
-        notes.append(f"kept {count} harmonics (NHARM); PINT reads such a par with 7")
-    if tempo2 and (other := _other_delays(lines)):
-        notes.append(f"PINT does not compute {other} as tempo2 does; refit the model")
-    return model, said + notes + _tempo2.to_pint(model, spelt) + heard
+    return model, notes + heard
+
+
+def _statements(lines: list[str]) -> tuple[list[list[str]], list[str]]:
+    """The words of each line that gives a value, and notes of the lines that give none."""
+    bare = [_COMMENT.sub("", line.removeprefix(HIDDEN)).replace("\u2212", "-") for line in lines]
+    rows = [line.split() for line in bare]
+    lone = [words[0].upper() for words in rows if len(words) == 1]
+    notes = []
+    if "NO_SS_SHAPIRO" in lone:
+        notes.append(
+            "ignored NO_SS_SHAPIRO: PINT always applies the Sun's Shapiro delay; refit the model"
+        )
+    if others := [word for word in lone if word not in ("NO_SS_SHAPIRO", "C", "CC")]:
+        notes.append(f"ignored the par's lines that give no value: {families(others)}")
+    return [words for words in rows if len(words) > 1], notes
 
 
 def _once_each(stated: list[list[str]], tempo2: bool) -> tuple[Rows, list[str]]:
     """Merge the lines that give one parameter, under any of its names. Also returns notes."""
     rows: Rows = {}
-    notes = []
+    clashes = []
     for i, (first, value, *rest) in enumerate(stated):
         first = _RESPELT.get(first.upper(), first)
-        name = f"line {i}"  # one that may recur: both programs add up a JUMP that is given twice
-        with suppress(UnknownParameter):
-            known, _ = _KNOWN.alias_to_pint_param(first.upper())
-            if "JUMP" not in known:
-                repeatable = known in _KNOWN.repeatable_param
-                name = " ".join([known, value, *rest]) if repeatable else known
+        name = _identity([first, value, *rest]) or f"line {i}"
         _, earlier, *flags = rows.get(name, [first, value])
         if earlier != value and _number(earlier) != _number(value):
             if not tempo2:
                 raise MlanError(f"gives {name} twice, as {earlier} and {value}; keep one line")
-            notes.append(f"the par gives {name} as {earlier} and {value}; took the last")
+            clashes.append(f"the par gives {name} as {earlier} and {value}; took the last")
         rows[name] = [first, value, *(rest or flags)]
-    return rows, notes
+    if len(clashes) > 1:
+        return rows, [f"{clashes[0]}, and likewise for {len(clashes) - 1} more lines"]
+    return rows, clashes
+
+
+def _identity(words: list[str]) -> str | None:
+    """What two lines share if they say the same thing. None if the line may recur."""
+    first, *rest = words
+    try:
+        known, _ = _KNOWN.alias_to_pint_param(first.upper())
+    except UnknownParameter:
+        return None
+    if "JUMP" in known:  # both programs add up a JUMP that is given twice
+        return None
+    return " ".join([known, *rest]) if known in _KNOWN.repeatable_param else known
+
+
+def _assume_indices(rows: Rows) -> list[str]:
+    """Add the chromatic indices that a par may leave out, and PINT needs. Returns a note."""
+    needed = {}
+    for name in rows:
+        if name.startswith("EXPDIPEP_"):
+            needed[name.replace("DIPEP", "DIPIDX")] = "-2"  # as tempo2 does
+        elif name.startswith(("TNCHROM", "CMX", "CMWX")):
+            needed["TNCHROMIDX"] = "4"  # as for scattering
+    lacking = {name: [name, value] for name, value in needed.items() if name not in rows}
+    rows |= lacking
+    assumed = families([" ".join(words) for words in lacking.values()])
+    return [f"the par gives no chromatic index; assumed {assumed}"] if lacking else []
+
+
+def _respell_values(rows: Rows) -> None:
+    """Change what PINT would misread."""
+    for name in _SWITCHES:
+        if name in rows and _number(rows[name][1]) == -1:  # tempo2's "off" is true to PINT
+            rows[name] = [name, "N"]
+    if "CHI2R" in rows:  # PINT would keep the degrees of freedom that follow, as an uncertainty
+        rows["CHI2R"] = rows["CHI2R"][:2]
+    rows.pop("STIGMA" if "H4" in rows else "NHARMS", None)  # H4 outranks STIGMA, as in tempo2
+
+
+def _build(rows: Rows) -> tuple[Any, list[str]]:
+    """PINT's model of these rows, and its remarks."""
+    with quietly("reading the par file") as heard:
+        _fill_gaps(rows)
+        _unify_orbit(rows)
+        if "BINARY" in rows and rows["BINARY"][1].upper() == "T2" and not guess_binary_model(rows):
+            raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
+        text = io.StringIO("\n".join(map(" ".join, rows.values())))
+        model = get_model(text, allow_name_mixing=True, allow_tcb=True, allow_T2=True)
+    return model, heard
+
+
+def _keep_harmonics(model: Any, rows: Rows) -> list[str]:
+    """Put back a number of harmonics that PINT has raised. Returns a note of that."""
+    if "NHARMS" not in rows:
+        return []
+    count = int(float(rows["NHARMS"][1]))
+    if count >= model.NHARMS.value:
+        return []
+    model.NHARMS.value = count
+    return [f"kept {count} harmonics (NHARM); PINT reads such a par with 7"]
 
 
 def _number(word: str) -> Any:
@@ -124,56 +191,79 @@ def _assume_as_tempo2(rows: Rows) -> list[str]:
     return [f"the par is tempo2's, so assumed as it does: {', '.join(assumed)}"] if assumed else []
 
 
-def _complete_series(rows: Rows) -> None:
-    """Add the terms that a series skips as zeros, and give the orbit one kind of series.
-
-    PINT stops at a gap, or refuses it.
-    """
+def _fill_gaps(rows: Rows) -> None:
+    """Add the terms that a series skips, as zeros. PINT stops at a gap, or refuses it."""
     for term in filter(None, map(_SERIES.fullmatch, list(rows))):
         prefix, order = term.groups()
         for name in (f"{prefix}{n}" for n in range(1, int(order))):
             rows.setdefault(name, [name, "0"])
-    # tempo2 lets PB go with FB1, and FB0 with PBDOT. PINT refuses the one, and ignores the other.
-    _, pbdot, *_ = rows.get("PBDOT", ["PBDOT", "0"])
-    old, new = ("PB", "FB0") if "FB1" in rows else ("FB0", "PB")
-    if old in rows and new not in rows and ("FB1" in rows or _number(pbdot)):
+
+
+def _unify_orbit(rows: Rows) -> None:
+    """Describe the orbit by its frequency or by its period, but not by both.
+
+    tempo2 lets PB go with FB1, and FB0 with PBDOT. PINT refuses the one, and ignores the other.
+    """
+    if "FB1" in rows:
+        old, new = "PB", "FB0"
+    elif "PBDOT" in rows and _number(rows["PBDOT"][1]):
+        old, new = "FB0", "PB"
+    else:
+        return
+    if old in rows and new not in rows:
         _, value, *fitted = rows.pop(old)
         rows[new] = [new, str(1 / (86400 * _number(value))), *fitted[:1]]
 
 
-def _settings(given: dict[str, str], ephem: str | None) -> tuple[dict[str, str], list[str]]:
-    """Units, clock and ephemeris as PINT will use them, and how they differ from the par's."""
-    notes = []
-    units = given.get("UNITS")
-    if units in ("TCB", "SI"):
+def _settle(rows: Rows, ephem: str | None) -> list[str]:
+    """State the units, clock and ephemeris that PINT will use. Returns what that changes."""
+    given = {name: words[1].upper() for name, words in rows.items()}
+    notes: list[str] = []
+    rows["UNITS"] = ["UNITS", _units(given.get("UNITS"), notes)]
+    rows["CLOCK"] = ["CLK", _clock(given.get("CLOCK"), notes)]
+    rows["EPHEM"] = ["EPHEM", _ephemeris(given.get("EPHEM"), ephem, notes)]
+    if given.get("DILATEFREQ") == "0":
+        given["DILATEFREQ"] = "N"
+    changes = [
+        f"{name} {value} for {given[name]}"
+        for name, value in _PINT_ALWAYS.items()
+        if given.get(name, value) != value
+    ]
+    if changes:
+        notes.append(f"PINT uses {', '.join(changes)}; refit the model")
+    return notes
+
+
+def _units(given: str | None, notes: list[str]) -> str:
+    if given in ("TCB", "SI"):
         notes.append("converted the par from TCB to TDB, which is approximate until refitted")
-    elif not units:
+        return "TCB"
+    if not given:
         notes.append("the par states no UNITS; assumed TDB (tempo2 would assume TCB)")
-    elif units != "TDB":
-        raise MlanError(f"has UNITS {units}; they must be TDB, TCB or SI")
+    elif given != "TDB":
+        raise MlanError(f"has UNITS {given}; they must be TDB, TCB or SI")
+    return "TDB"
 
-    clock = given.get("CLOCK", "")
-    if not re.fullmatch(r"TT\((TAI|BIPM\d+)\)|UNCORR", clock):
-        cause = f"PINT lacks the par's clock {clock}" if clock else "the par names no clock"
-        clock = f"TT({bipm_default})"
-        notes.append(f"{cause}; using {clock}")
-    elif clock == "UNCORR":
+
+def _clock(given: str | None, notes: list[str]) -> str:
+    if given == "UNCORR":
         notes.append("the par's clock is UNCORR, but PINT still corrects the site's to TT(TAI)")
+    if given and re.fullmatch(r"TT\((TAI|BIPM\d+)\)|UNCORR", given):
+        return given
+    cause = f"PINT lacks the par's clock {given}" if given else "the par names no clock"
+    notes.append(f"{cause}; using TT({bipm_default})")
+    return f"TT({bipm_default})"
 
-    kernel = (ephem or given.get("EPHEM", "DE440")).upper()
+
+def _ephemeris(given: str | None, chosen: str | None, notes: list[str]) -> str:
+    kernel = (chosen or given or "DE440").upper()
     if not re.fullmatch(r"\w+", kernel):
         raise MlanError(f"{kernel!r} is no name of an ephemeris; give one as --ephem DE440")
-    if "EPHEM" not in given:
+    if not given:
         notes.append(f"the par names no solar-system ephemeris; using {kernel}")
-    elif kernel != given["EPHEM"]:
-        notes.append(f"using the ephemeris {kernel} in place of the par's {given['EPHEM']}")
-
-    changed = [key for key, value in _PINT_ALWAYS.items() if given.get(key, value) != value]
-    if changed := [k for k in changed if (k, given[k]) != ("DILATEFREQ", "0")]:
-        pairs = ", ".join(f"{key} {_PINT_ALWAYS[key]} for {given[key]}" for key in changed)
-        notes.append(f"PINT uses {pairs}; refit the model")
-    units = "TCB" if units in ("TCB", "SI") else "TDB"
-    return {"UNITS": units, "CLOCK": clock, "EPHEM": kernel}, notes
+    elif kernel != given:
+        notes.append(f"using the ephemeris {kernel} in place of the par's {given}")
+    return kernel
 
 
 def edited(model: Any, remove: Sequence[str] = (), add: Sequence[str] = ()) -> Any:
@@ -205,39 +295,3 @@ def noise_terms(model: Any) -> tuple[list[str], str]:
             kinds.pop("TNEQ", None)  # PINT has made an EQUAD of each
             words += [f"{n} {kind}{'s' * (n > 1)}" for kind, n in kinds.items()]
     return list(parts), ", ".join(words)
-
-
-def for_tempo2(model: Any) -> tuple[str, str]:
-    """The model in tempo2's spelling and units, and the delays in it that tempo2 cannot hold.
-
-    Lines that tempo2 would misread are comments to it, which `read_model` still reads.
-    """
-    model = copy.deepcopy(model)
-    if has(model, "ECL") and model.ECL.value != "IERS2003":  # the only obliquity that it knows
-        rotated = model.as_ECL(ecl="IERS2003")
-        for name in ("ECL", "ELONG", "ELAT", "PMELONG", "PMELAT"):
-            model[name].value = rotated[name].value
-    _tempo2.convert_units(model, TO_TEMPO2)
-    _tempo2.convert_shapiro(model, TO_TEMPO2)
-    for name in model.params:
-        rule = DIFFERENCES.get(getattr(model[name], "origin_name", name), _tempo2.Difference())
-        getattr(model[name], "param_comp", model[name]).use_alias = rule.spelling or None
-    lines = [
-        f"{name} {rule.pint}"
-        for name, rule in DIFFERENCES.items()
-        if rule.pint and has(model, rule.beside) and not has(model, name)
-    ]
-    for line in model.as_parfile(include_info=False).splitlines():
-        line = re.sub(r"^FD(\d+)JUMP", r"FDJUMP\1", line)
-        unfit = _tempo2.OTHER_DELAYS.match(line) or _tempo2.OTHER_LINES.match(line)
-        lines.append(_HIDDEN + line if unfit else line)
-    header = "# For tempo2, which cannot use the lines marked below. PINT would misread this file."
-    other = _other_delays([line.removeprefix(_HIDDEN) for line in lines])
-    return "\n".join([header, "EPHVER 5", "MODE 1", *lines, ""]), other
-
-
-def _other_delays(lines: list[str]) -> str:
-    """The names, as a list in words, of those `_tempo2.OTHER_DELAYS` that are not zero."""
-    found = (line.split() for line in lines if _tempo2.OTHER_DELAYS.match(line))
-    names = [name for name, *rest in found if any(map(_number, rest[:1])) and "EPOCH" not in name]
-    return ", ".join(dict.fromkeys(re.sub(r"_\d+$", "", name) for name in names))

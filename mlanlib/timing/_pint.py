@@ -5,8 +5,9 @@ import re
 import tempfile
 import threading
 import warnings
+from collections import defaultdict
 from collections.abc import Iterable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
@@ -23,9 +24,11 @@ from ..errors import TURN, MlanError
 
 # Remarks that change nothing, or that the readers of par and tim files put in their own words.
 _SAID_ELSEWHERE = re.compile(
-    "T2CMETHOD|TIMEEPH|DILATEFREQ|EPHVER|DM_SERIES|UNITS|TCB to TDB|T2 binary|TZRMJD is not set"
-    "|NHARMS|TNEQ|TNSUBTRACTPOLY"
+    "T2CMETHOD|TIMEEPH|DILATEFREQ|UNITS|TCB to TDB|T2 binary|TZRMJD is not set|NHARMS|TNEQ"
 )
+_READ_BY_US = ("EPHVER", "DM_SERIES", "TNSUBTRACTPOLY")
+_UNKNOWN_LINE = re.compile(r"Unrecognized parfile line '([^\s']+)")
+_MOST_FAMILIES = 20  # of names in one note
 _OUT_OF_RANGE = re.compile("Data points out of range in clock file '(.*)'")
 
 
@@ -37,19 +40,31 @@ def de440() -> Path | None:
 
 @contextmanager
 def quietly(doing: str) -> Iterator[list[str]]:
-    """Collect PINT's warnings as notes, mute its log, and turn its errors into refusals.
-
-    What other threads log or warn of meanwhile goes where it would have gone.
-    """
+    """Mute PINT's log, and turn its errors into refusals. At the end its warnings become notes."""
     notes: list[str] = []
+    with TURN, _listening() as remarks, _muted():
+        try:
+            yield notes
+        except MlanError:
+            raise
+        except Exception as error:  # PINT raises every kind, even bare ones, for a bad file
+            cause = " ".join(str(error).split())[:300] or type(error).__name__
+            raise MlanError(f"PINT failed while {doing}: {cause}") from error
+    notes += _as_notes(remarks)
+
+
+@contextmanager
+def _listening() -> Iterator[list[str]]:
+    """Collect this thread's warnings. Those of other threads go where they would have gone."""
+    remarks: list[str] = []
     thread = threading.get_ident()
+    show = warnings.showwarning
 
     def hear(message: Any, category: type = UserWarning, *where: Any) -> None:
-        remark = " ".join(str(message).split())
         if threading.get_ident() != thread:
             show(message, category, *where)
-        elif issubclass(category, UserWarning) and not _SAID_ELSEWHERE.search(remark):
-            notes[:] = dict.fromkeys([*notes, _reworded(remark)])
+        elif issubclass(category, UserWarning):
+            remarks.append(" ".join(str(message).split()))
 
     def log(message: Any, *args: Any, **keywords: Any) -> None:
         if threading.get_ident() != thread:
@@ -57,45 +72,80 @@ def quietly(doing: str) -> Iterator[list[str]]:
         return hear(message)
 
     # PINT logs half of its warnings, and a muted log would lose them.
-    with TURN, warnings.catch_warnings(), patch.object(logger, "warning", log):
-        show, warnings.showwarning = warnings.showwarning, hear  # type: ignore[assignment]
+    with warnings.catch_warnings(), patch.object(logger, "warning", log):
+        warnings.showwarning = hear  # type: ignore[assignment]
         warnings.simplefilter("always", UserWarning)
-        # Loguru has no public way to ask whether the user, or an outer call, has muted PINT.
-        muted = ("pint.", False) in getattr(getattr(logger, "_core", None), "activation_list", ())
-        logger.disable("pint")
-        try:
-            yield notes
-        except MlanError:
-            raise
-        except Exception as error:
-            cause = " ".join(str(error).split())[:300] or type(error).__name__
-            if isinstance(error, OSError) or isinstance(error.__cause__, OSError):
-                cause += "; without a network, set MLANLIB_DATA to a folder that has clock/"
-            raise MlanError(f"PINT failed while {doing}: {cause}") from error
-        finally:
-            if not muted:
-                logger.enable("pint")
+        yield remarks
 
 
-def _reworded(remark: str) -> str:
-    """One of PINT's warnings, as a note."""
-    if found := _OUT_OF_RANGE.match(remark):
-        return (
-            f"some TOAs lie beyond the ends of the clock file {found[1]}, and got its nearest "
-            "correction; use a newer file"
-        )
-    return f"PINT: {remark}"
+@contextmanager
+def _muted() -> Iterator[None]:
+    # Loguru has no public way to ask whether the user, or an outer call, has muted PINT.
+    already = ("pint.", False) in getattr(getattr(logger, "_core", None), "activation_list", ())
+    logger.disable("pint")
+    try:
+        yield
+    finally:
+        if not already:
+            logger.enable("pint")
+
+
+def _as_notes(remarks: list[str]) -> list[str]:
+    """PINT's warnings in our words, with one note for all that differ only in their numbers."""
+    unknown = []
+    clocks = []
+    alike = defaultdict(list)
+    for remark in dict.fromkeys(remarks):
+        if found := _UNKNOWN_LINE.match(remark):
+            if found[1] not in _READ_BY_US:
+                unknown.append(found[1])
+        elif found := _OUT_OF_RANGE.match(remark):
+            clocks.append(found[1])
+        elif not _SAID_ELSEWHERE.search(remark):
+            alike[re.sub(r"[\d.]+", "", remark)].append(remark)
+    notes = []
+    if unknown:
+        notes.append(f"ignored the par's lines that PINT does not know: {families(unknown)}")
+    notes += [
+        f"some TOAs lie beyond the ends of the clock file {name}, and got its nearest "
+        "correction; use a newer file"
+        for name in dict.fromkeys(clocks)
+    ]
+    for first, *more in alike.values():
+        notes.append(f"PINT: {first} (and {len(more)} more like it)" if more else f"PINT: {first}")
+    return notes
+
+
+def families(names: list[str]) -> str:
+    """Names in a few words. Those that differ only in a number are counted as one family."""
+    members = defaultdict(list)
+    for name in names:
+        members[re.sub(r"\d+", "", name)].append(name)
+    words = [
+        f"{first} and {len(more)} like it" if more else first for first, *more in members.values()
+    ]
+    if len(words) > _MOST_FAMILIES:
+        words[_MOST_FAMILIES:] = [f"and {len(words) - _MOST_FAMILIES} other names"]
+    return ", ".join(words)
 
 
 @contextmanager
 def session(doing: str, model: Any, sites: Iterable[str]) -> Iterator[list[str]]:
     """`quietly`, with local ephemeris and clock files for ``model`` at ``sites``."""
-    with quietly(doing) as notes, ExitStack() as stack:
-        # PINT does not set a kernel that it has loaded once, so both records must go back.
-        name = str(model.EPHEM.value).lower()
-        path = _local_kernel(name)
-        stack.enter_context(solar_system_ephemeris.set("builtin"))
-        stack.enter_context(patch.object(ephemerides, "loaded_ephems", {}))
+    with (
+        quietly(doing) as notes,
+        _ephemeris(str(model.EPHEM.value).lower()),
+        _clocks(_clock_files(model, sites)),
+    ):
+        yield notes
+
+
+@contextmanager
+def _ephemeris(name: str) -> Iterator[None]:
+    """Have this solar-system ephemeris loaded, and afterwards the user's again."""
+    path = _local_kernel(name)
+    # PINT does not set a kernel that it has loaded once, so both records must go back.
+    with solar_system_ephemeris.set("builtin"), patch.object(ephemerides, "loaded_ephems", {}):
         try:
             ephemerides.load_kernel(name, path=path)
         except (OSError, ValueError):
@@ -104,18 +154,49 @@ def session(doing: str, model: Any, sites: Iterable[str]) -> Iterator[list[str]]
                 f"the solar-system ephemeris {name.upper()} is not in astropy's cache, and could "
                 f"not be downloaded; connect to a network, or {remedy}"
             ) from None
+        yield
 
-        folder = Path(os.getenv("MLANLIB_DATA") or os.devnull, "clock").absolute()
-        files = {name: folder / name for name in _clock_files(model, sites)}
-        if all(file.is_file() for file in files.values()):
-            stack.enter_context(iers.conf.set_temp("auto_download", False))
-            # PINT always downloads an index of clock files, so hand it one of our own.
-            index = Path(stack.enter_context(tempfile.TemporaryDirectory()), "index.txt")
-            index.write_text("".join(f"{name} inf ---\n" for name in files))
-            files[index.name] = index
-            local = lambda name, *_, **__: files[name]  # noqa: E731
-            stack.enter_context(patch.object(global_clock_corrections, "get_file", local))
-        yield notes
+
+def _clocks(names: set[str]) -> AbstractContextManager[Any]:
+    """Have PINT take these clock files from MLANLIB_DATA if all are there, or else download."""
+    folder = Path(os.getenv("MLANLIB_DATA") or os.devnull, "clock").absolute()
+    files = {name: folder / name for name in names}
+    if lacking := sorted(name for name, file in files.items() if not file.is_file()):
+        return _downloaded_clocks(lacking)
+    return _local_clocks(files)
+
+
+@contextmanager
+def _local_clocks(files: dict[str, Path]) -> Iterator[None]:
+    with tempfile.TemporaryDirectory() as folder:
+        # PINT always downloads an index of clock files, so hand it one of our own.
+        index = Path(folder, "index.txt")
+        index.write_text("".join(f"{name} inf ---\n" for name in files))
+
+        def local(name: str, *_: Any, **__: Any) -> Path:
+            return index if name == index.name else files[name]
+
+        with (
+            iers.conf.set_temp("auto_download", False),
+            patch.object(global_clock_corrections, "get_file", local),
+        ):
+            yield
+
+
+def _downloaded_clocks(lacking: list[str]) -> AbstractContextManager[Any]:
+    """Let PINT download clock files. If that fails, name those that are ``lacking`` here."""
+    download = global_clock_corrections.get_file
+
+    def get_file(*args: Any, **keywords: Any) -> Any:
+        try:
+            return download(*args, **keywords)
+        except OSError as error:
+            raise MlanError(
+                f"could not download the clock files, and MLANLIB_DATA has no clock/ folder with "
+                f"{', '.join(lacking)}; connect to a network, or put copies there"
+            ) from error
+
+    return patch.object(global_clock_corrections, "get_file", get_file)
 
 
 def _local_kernel(name: str) -> str | None:

@@ -9,7 +9,7 @@ class Difference(NamedTuple):
     """How tempo2 treats one of PINT's parameters."""
 
     spelling: str = ""
-    """tempo2's name for it, if it does not know PINT's."""
+    """tempo2's name for it, if it does not know PINT's. A series has its prefix here."""
     tempo2: str = ""
     """The value that tempo2 assumes if the par is silent."""
     pint: str = ""
@@ -32,21 +32,16 @@ DIFFERENCES = {
     "A1DOT": Difference("XDOT"),
     "EFAC": Difference("T2EFAC"),
     "EQUAD": Difference("T2EQUAD"),
+    "EXPDIPEP_": Difference("EXPEP_"),
+    "EXPDIPAMP_": Difference("EXPPH_"),
+    "EXPDIPIDX_": Difference("EXPINDEX_"),
+    "EXPDIPTAU_": Difference("EXPTAU_"),
     "DM_SERIES": Difference(pint="TAYLOR"),
     "TNSUBTRACTPOLY": Difference(pint="0", beside="TNREDFLOG"),
 }
 
-OTHER_DELAYS = re.compile(
-    r"NE_SW\d|SW[MX]|CM|(DM)?WX|PW|A1DOT2|ORBWAVE|VLBIA|(T0|A1)X_|BINARY2"
-    r"|JUMP\s+-tim_jump|FDJUMPLOG\s+N"
-)
-"""Lines for delays that tempo2 lacks, or computes otherwise than PINT."""
-
-OTHER_LINES = re.compile(
-    r"DM(EFAC|EQUAD|JUMP|RES|DATA)\b|TNDMFLOG|TNEQ|CHI2|SW|PHOFF|FDJUMPLOG"
-    r"|T2E(FAC|QUAD)\s+[^\s-]"  # it selects TOAs by flag alone
-)
-"""Lines that tempo2 cannot use either, but that leave its residuals as they are."""
+HIDDEN = "# for PINT: "
+"""Starts a line of a par that we read and tempo2 does not."""
 
 # tempo2 states DM noise as a DM, and without the 12 pi^2; PINT as a delay at 1400 MHz.
 _DM_AMP = math.log10(1400**2 * 2.41e-4 / math.sqrt(12 * math.pi**2))
@@ -119,3 +114,13 @@ def convert_shapiro(model: Any, direction: int) -> list[str]:
     model.EPS1.value = (before * model.EPS1.value + second) / model.A1.value
     model.EPS2.value *= before / model.A1.value
     return ["A1", "EPS1", "EPS2"]
+
+
+def restate_dips(model: Any, frequency: float) -> None:
+    """Give the amplitudes of any dips at this frequency in MHz, in place."""
+    if "SimpleExponentialDip" not in model.components:
+        return
+    ratio = frequency / model.EXPDIPFREF.value
+    for number, name in model.get_prefix_mapping("EXPDIPAMP_").items():
+        _scale(model[name], ratio ** model[f"EXPDIPIDX_{number}"].value)
+    model.EXPDIPFREF.value = frequency

@@ -19,8 +19,9 @@ from ..io.tim import TOA, numbered_lines
 from . import _fitter
 from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise
+from ._for_tempo2 import for_tempo2, read_otherwise
 from ._outliers import THRESHOLD, find_outliers
-from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
+from ._par import PROCESSES, edited, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
 from ._tim import check_wideband, read_toas, repeats, tidy
@@ -67,6 +68,7 @@ def load_timing(
     said += repeats(lines)
     with session(f"loading {name}", model, sites) as heard:
         table = read_toas(lines, model)
+        notes += read_otherwise(model, table)
         model, matched = _matched(model, table)
     if lost := len(sites) - len(table):
         said.append(f"left out {lost} TOAs beyond the tim file's EMIN, EMAX, FMIN or FMAX")
@@ -180,16 +182,15 @@ class Timing:
     def parfile(self, format: str = "pint") -> str:
         """The model as the text of a par file, for ``"pint"`` or ``"tempo2"``.
 
-        It warns if the model has a delay that tempo2 cannot hold.
+        It warns if the model has a delay that tempo2 is not known to compute as we do.
         """
         if format not in ("pint", "tempo2"):
             raise MlanError(f"format must be 'pint' or 'tempo2', not {format!r}")
         with quietly("writing the par file"):
             if format == "pint":
                 return self.model.as_parfile(include_info=False)
-            text, lost = for_tempo2(self.model)
-        if lost:
-            note = f"the par for tempo2 lacks {lost}, which tempo2 cannot hold; refit it there"
+            text, doubts = for_tempo2(self.model, self.toas)
+        for note in doubts:
             warnings.warn(note, MlanWarning, stacklevel=2)
         return text
 
