@@ -21,8 +21,8 @@ ONLY_TEMPO2_OBEYS = ("-radd", "-dmo", "-dm")
 """Flags by which tempo2 changes a TOA's residual or DM. PINT has no such thing."""
 
 _REPEATED = (
-    "FLAG has several values: jumps and noise lines match any, as in tempo2 but not in PINT "
-    "alone, and all else takes the last, on {} TOAs"
+    "has several values on {} TOAs; the par's jumps and noise lines match any of them, as in "
+    "tempo2, but PINT alone takes the last, and the flag is unfit to name systems (--group-by)"
 )
 _POSITION = "mlan_line"  # a flag that follows each TOA through PINT, which may leave some out
 _FEW = 8  # files that a note names
@@ -47,7 +47,8 @@ def tidy(numbered: Iterable[tuple[int, str]], path: PathLike) -> tuple[list[str]
         notes.append(f"included {', '.join(file.included)}")
     for note, counts in file.counts.items():
         place = min(counts) if len(counts) == 1 else f"{len(counts)} files"
-        notes.append(f"{note.format(counts.total())} in {place}")
+        what, stop, advice = note.replace("{}", str(counts.total())).partition(";")
+        notes.append(f"{what} in {place}{stop}{advice}")
     return file.lines, notes
 
 
@@ -61,7 +62,7 @@ class _File:
     lines: list[str] = field(default_factory=list)
     included: list[str] = field(default_factory=list)
     counts: defaultdict[str, Counter[str]] = field(default_factory=lambda: defaultdict(Counter))
-    """How often each note applies, by the name of the file."""
+    """How often each note applies, by the name of the file. The count replaces ``{}`` in it."""
     has_format: bool = False
     skipping: bool = False
     time: float = 0.0
@@ -118,7 +119,7 @@ class _File:
             return
         flags = self._summed(self._renamed(self._paired(rest)), where)
         for flag in dict(overruled(flags)):
-            self._count(_REPEATED.replace("FLAG", flag))
+            self._count(f"{flag} {_REPEATED}")
         for flag in ONLY_TEMPO2_OBEYS:
             if flag in dict(flags):
                 self._count(f"ignored {flag}, which tempo2 would apply, on {{}} TOAs")
@@ -216,7 +217,9 @@ def repeats(lines: list[str]) -> list[str]:
     rows = [line.split() for line in lines if TOA_LINE.match(line)]
     same = {(freq.rstrip("0"), mjd.rstrip("0"), site) for _, freq, mjd, _, site, *_ in rows}
     sources = [(data_of(line), line.split()[2][:5]) for line in lines if " -subint " in line]
-    count = max(len(rows) - len(same), len(sources) - len(set(sources)))
+    by_time = len(rows) - len(same)
+    by_data = len(sources) - len(set(sources))
+    count = max(by_time, by_data)
     note = f"{count} TOAs are repeated, and so count twice; remove them from the tim file"
     return [note] if count else []
 

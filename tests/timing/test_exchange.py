@@ -76,7 +76,9 @@ def test_a_difference_is_said_on_reading_and_on_writing(load, name, words):
         timing.parfile("tempo2")
 
 
-@pytest.mark.parametrize("word", ["FD in a binary", "WAVE in a binary", "JUMP NAME", "dip this deep"])
+@pytest.mark.parametrize(
+    "word", ["FD in a binary", "WAVE in a binary", "JUMP NAME", "dip this deep"]
+)
 def test_what_differs_only_sometimes(load, word):
     with pytest.warns(MlanWarning, match=word):
         load(par_with(DOUBTFUL[word]), SIXTY).parfile("tempo2")
