@@ -1,8 +1,10 @@
 """Files that hold one observation: the same pulsar, time and band, and the same noise.
 
-A copy may have been renamed, compressed, zapped again, or averaged in time, frequency or phase.
+A copy may have been renamed, compressed, zapped, cut, or averaged in time, frequency or phase.
 """
 
+import hashlib
+from collections import deque
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from typing import NamedTuple
@@ -18,6 +20,7 @@ from ._entries import Entry, archive_entry
 from ._pairing import overlap, same_band
 
 _ALIKE = 0.7  # the correlation of two copies' noise; weighting them differently lowers it from 1
+_RIVALS = 8  # different observations of one time and band; only simulations have more
 _CHANCE = 6.0  # standard deviations that the correlation of independent noise does not reach
 _IDENTICAL = 0.999  # enough, however few the samples
 
@@ -44,25 +47,36 @@ def copies_among(paths: Sequence[str]) -> dict[int, Copy]:
 
 def find_copies(entries: Sequence[Entry]) -> dict[Entry, Copy]:
     """Those that repeat another, which is the best of its kind or else the first."""
+    place = {entry: i for i, entry in enumerate(entries)}
     copies = {}
     for crowd in _crowds(entries):
-        seen = {}
-        for entry in sorted(crowd, key=entries.index):
-            with suppress(MlanError):  # whoever reads it next reports the cause
-                seen[entry] = entry.read()
-        originals: list[Entry] = []
-        for entry in sorted(seen, key=lambda entry: _merit(entry, seen[entry]), reverse=True):
-            rivals = (other for other in originals if _coincide(entry, other))
-            if twin := next((o for o in rivals if _same_noise(seen[entry], seen[o])), None):
-                copies[entry] = Copy(entry.name, twin.name)
-            else:
-                originals.append(entry)
+        copies |= _copies_in(sorted(crowd, key=place.__getitem__))
     return copies
 
 
-def _merit(entry: Entry, whole: Observation) -> tuple[bool, int]:
-    """A copy whose pulse does not drift is best, and then the one with most samples."""
-    return not whole.warnings, entry.rows * whole.portrait.data.size
+def _copies_in(crowd: list[Entry]) -> dict[Entry, Copy]:
+    merits = {}
+    for entry in crowd:
+        with suppress(MlanError):  # whoever reads it next reports the cause
+            merits[entry] = _merit(entry, entry.read())
+    copies = {}
+    by_digest: dict[bytes, Entry] = {}
+    originals: deque[tuple[Entry, Observation]] = deque(maxlen=_RIVALS)
+    for entry in sorted(merits, key=merits.__getitem__, reverse=True):
+        whole = entry.read()
+        digest = hashlib.sha256(whole.portrait.data.tobytes()).digest()
+        alike = (o for o, seen in originals if _coincide(entry, o) and _same_noise(whole, seen))
+        if twin := by_digest.get(digest) or next(alike, None):
+            copies[entry] = Copy(entry.name, twin.name)
+        else:
+            by_digest[digest] = entry
+            originals.append((entry, whole))
+    return copies
+
+
+def _merit(entry: Entry, whole: Observation) -> tuple[bool, int, int]:
+    """A copy whose pulse does not drift is best, then the longest, then that with most samples."""
+    return not whole.warnings, round(whole.duration), entry.rows * whole.portrait.data.size
 
 
 def _coincide(a: Entry, b: Entry) -> bool:
@@ -94,7 +108,9 @@ def _same_noise(first: Observation, second: Observation) -> bool:
     if not shared.any():
         return False
     a, b = _without_pulse(a[shared]), _without_pulse(b[shared])
-    needed = np.clip(_CHANCE / np.sqrt(2 * a.size), _ALIKE, _IDENTICAL)
+    shorter, longer = sorted(max(own.duration, 1) for own in (first, second))
+    expected = _ALIKE * np.sqrt(shorter / longer)  # one may be a part of the other
+    needed = np.clip(_CHANCE / np.sqrt(2 * a.size), expected, _IDENTICAL)
     return bool(np.vdot(a, b).real > needed * np.linalg.norm(a) * np.linalg.norm(b))
 
 

@@ -48,15 +48,15 @@ class OldZero(NamedTuple):
         """The one that ``mlan toas`` would use here, unless that would only graze the band."""
         freqs = np.linspace(band.low, band.high, 66)[1:-1]
         olds = [old.for_band(freqs) for old in self.templates]
-        olds = [for_any_band(olds[0])] if len(olds) == 1 else olds
         useful = []
         for old in olds:
-            narrower = min(band.high - band.low, old.span[1] - old.span[0])
-            if old.covers(freqs).mean() * (band.high - band.low) >= narrower / 2:
+            reach = for_any_band(old) if len(olds) == 1 else old
+            narrower = min(band.high - band.low, reach.span[1] - reach.span[0])
+            if reach.covers(freqs).mean() * (band.high - band.low) >= narrower / 2:
                 useful.append(old)
-        if not useful:
-            return None
-        return for_any_band(useful[choose_for(freqs, self.pulsar, "--align-to", useful)])
+        if len(useful) > 1:
+            useful = [useful[choose_for(freqs, self.pulsar, "--align-to", useful)]]
+        return for_any_band(useful[0]) if useful else None
 
     def zero_id(self, band: FolderBand) -> str | None:
         old = self.serving(band)

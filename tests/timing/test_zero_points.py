@@ -90,3 +90,28 @@ def test_the_command_adds_the_jumps_and_writes_them(mlan, par, files):
         assert model.JUMP1.value == pytest.approx(-1e-3, abs=1e-6)
         assert model.DMJUMP1.value == pytest.approx(-0.01, abs=1e-4)  # PINT subtracts it
         assert model.DMEFAC1.value == pytest.approx(1, abs=0.25)
+
+
+@pytest.mark.parametrize(
+    ("lines", "added"),
+    [
+        ("a:z1 b:z1 a:z1", []),
+        ("a:z1 a:z1 a:z2", ["-zero z2"]),
+        ("a a:z1 a:z1", ["-zero z1"]),
+        ("a b:z1 b:z1", ["-tmplt a"]),
+        ("a a b a:z1 b:z2", ["-tmplt b", "-zero z1", "-zero z2"]),
+        ("a a b a:z1 b:z2 c:z2", ["-tmplt b", "-tmplt c", "-zero z1", "-zero z2"]),
+    ],
+)
+def test_a_zero_flag_outranks_the_name_and_lines_without_one_stand_apart(load, lines, added):
+    """Each zero point is late by its own time, which the jumps must take out."""
+    pairs = [line.partition(":")[::2] for line in lines.split()]
+    lateness = {"a": 0, "b": 1e-3, "z1": 2e-3, "z2": 4e-3}
+    flags = [
+        f"-tmplt {name}{f' -zero {zero}' * bool(zero)} -to {lateness[zero or name]}"
+        for name, zero in pairs
+    ]
+    timing = load(tim=case_tim(flags, site="@")).with_template_jumps()
+    jumps = [timing.model[p] for p in timing.model.free_params if p.startswith("JUMP")]
+    assert sorted(f"{p.key} {p.key_value[0]}" for p in jumps) == added
+    assert np.ptp(timing.toa_residuals) < 1e-6
