@@ -1,5 +1,6 @@
 """A line says how it was made, within tempo2's limits, and appending notices a change."""
 
+import re
 from dataclasses import replace
 
 import numpy as np
@@ -66,9 +67,12 @@ def test_the_fullest_line_loads_in_pint(fullest):
 
 
 def test_the_fullest_line_loads_in_tempo2(fullest, program):
-    words = fullest.read_text().split()
-    zero = words[words.index("-zero") + 1]
-    fullest.with_name("a.par").write_text(f"{PAR}CLK TT(TAI)\nJUMP -zero {zero} 0 0\n")
-    layout = "-output", "general2", "-s", "seen {-zero} {-mlanlib} {freq}\n"
+    """It reads to the end of the line, where a jump finds ``-zero``."""
+    _, line = fullest.read_text().splitlines()
+    zero = line.split("-zero ")[1].split()[0]
+    fullest.write_text(f"FORMAT 1\n{line}\n{line.replace(zero, 'z0')}\n")
+    fullest.with_name("a.par").write_text(f"{PAR}CLK TT(TAI)\nJUMP -zero {zero} 1e-5 0\n")
+    layout = "-output", "general2", "-s", "residual {pre}\n"
     out = program("tempo2", "-nofit", "-f", "a.par", "a.tim", *layout, cwd=fullest.parent)
-    assert f"seen {zero} {mlanlib.__version__} 900" in out
+    jumped, plain = map(float, re.findall(r"residual (\S+)", out))
+    assert jumped - plain == pytest.approx(1e-5, abs=1e-9)
