@@ -11,6 +11,13 @@ from ._base import Template
 from ._spline import SplineTemplate
 
 _MOST = 0.6  # of the channels; two bands that hold as many overlap widely
+_SHORT = 10.0  # how much worse a MHz is that a band lacks than one that it has to spare
+
+
+def _mismatch(band: SplineTemplate, freqs: Array) -> float:
+    """How far a band's ends are from those of ``freqs``, in MHz."""
+    spare = np.array([freqs.min() - band.span[0], band.span[1] - freqs.max()])
+    return float(np.maximum(spare, -_SHORT * spare).sum())
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,8 +80,7 @@ class BandedTemplate(Template):
         holding = [i for i, distances in enumerate(outside) if np.mean(distances == 0) > _MOST]
         if len(holding) < 2:
             return self.bands[int(np.argmin(np.sum(outside, axis=1)))]
-        ends = np.array([freqs.min(), freqs.max()])
-        return min((self.bands[i] for i in holding), key=lambda b: np.abs(ends - b.span).sum())
+        return min((self.bands[i] for i in holding), key=lambda band: _mismatch(band, freqs))
 
     def with_scattering(self, *law: float, **options: Any) -> Self:  # type: ignore[override]
         """As for any template. Every band is stated to hold the same law."""

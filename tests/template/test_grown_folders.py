@@ -22,7 +22,7 @@ from seasons import (
 import mlanlib
 from mlanlib import MlanError, MlanWarning, build_template
 from mlanlib.batch import copies_among
-from mlanlib.template import GaussianTemplate
+from mlanlib.template import BandedTemplate, GaussianTemplate, SplineTemplate
 
 SHARP = GaussianTemplate([[0.5, 0, 0.012, 0, 1, 0], [0.42, 0, 0.06, 0, 0.4, 0]], 1000)
 NARROW = channels(700, 764), channels(1241, 1497), channels(2588, 3612)
@@ -72,6 +72,19 @@ def test_bright_wide_archives_take_in_a_narrow_receiver():
     toas = timed(wide + narrow, template)
     assert len({toa.flags["zero"] for toa in toas}) == 1
     assert np.abs(pulls(toas[2:])[1]).max() < 3.5
+
+
+def test_an_archive_takes_the_closest_band_that_reaches_over_it():
+    def flat(low, high):
+        knots = np.repeat([low, high], 2)
+        return SplineTemplate(SHARP([800], 64)[0], np.zeros((0, 64)), knots, np.zeros((0, 2)), 1)
+
+    template = BandedTemplate((flat(700, 4000), flat(1150, 1500)), (1, 2))
+    ranges = (1150, 1500), (1100, 1550), (1250, 1650), (700, 4000)
+    chosen = [template.for_band(channels(*ends, 32)).span[0] for ends in ranges]
+    assert chosen == [1150, 1150, 1150, 700]
+    template = BandedTemplate((flat(900, 2100), flat(1150, 1500)), (1, 2))
+    assert template.for_band(channels(1250, 1650, 32)).span[0] == 900
 
 
 def test_an_archive_that_is_left_out_bridges_nothing():
