@@ -48,7 +48,7 @@ def copies_among(paths: Sequence[str]) -> dict[int, Copy]:
 def find_copies(entries: Sequence[Entry]) -> dict[Entry, Copy]:
     """Those that repeat another, which is the best of its kind or else the first."""
     place = {entry: i for i, entry in enumerate(entries)}
-    copies = {}
+    copies: dict[Entry, Copy] = {}
     for crowd in _crowds(entries):
         copies |= _copies_in(sorted(crowd, key=place.__getitem__))
     return copies
