@@ -56,7 +56,7 @@ def _amplitude_notes(toas: Any, marginalised: bool) -> list[str]:
         f"amplitude(s) of {len(templates)} template(s), which can absorb a real signal that "
         "follows them; --no-shapes (shapes=False) ignores them"
     ]
-    lacking = [np.isnan(v) & (template_names(toas) == t) for (t, _), v in amplitudes.items()]
+    lacking = [np.isnan(v) & (_bases(toas) == t) for (t, _), v in amplitudes.items()]
     if count := np.any(lacking, axis=0).sum():
         notes.append(f"{count} TOAs lack a shape amplitude of their template; took it as zero")
     return notes
@@ -67,11 +67,17 @@ def template_names(toas: Any) -> Array:
     return np.array([flags.get("tmplt", "") for flags in toas.table["flags"]])
 
 
+def _bases(toas: Any) -> Array:
+    """Whose shapes each TOA has. A rebuilt template has new ones, even under its old name."""
+    rows = toas.table["flags"]
+    return np.array([flags.get("basis") or flags.get("tmplt", "") for flags in rows])
+
+
 def _amplitudes(toas: Any) -> dict[tuple[str, str], Array]:
     """Each shape amplitude of all TOAs, by its template and flag; nan where a TOA lacks it."""
     found: dict[tuple[str, str], Array] = defaultdict(lambda: np.full(len(toas), np.nan))
-    for i, flags in enumerate(toas.table["flags"]):
+    for i, (basis, flags) in enumerate(zip(_bases(toas), toas.table["flags"], strict=True)):
         for name in filter(_FLAG.fullmatch, flags):
             value = float_or_nan(flags[name])
-            found[flags.get("tmplt", ""), name][i] = value if np.isfinite(value) else np.nan
+            found[basis, name][i] = value if np.isfinite(value) else np.nan
     return found

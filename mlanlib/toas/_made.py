@@ -1,4 +1,4 @@
-"""The flags that say how a TOA was made: its zero point, its options, and our version."""
+"""The flags that say how a TOA was made: its zero point, shapes, options and our version."""
 
 from collections.abc import Iterator, Sequence
 
@@ -32,6 +32,8 @@ def flags(
     for template in templates:
         words += _template_words(template, options)
     made = {"zero": _zero(bands, templates, offsets), "mlanlib": __version__}
+    if shapes := dict.fromkeys(template.shapes for template in templates if template.shapes):
+        made["basis"] = fingerprint(own.profiles for own in shapes)
     return made | listing("options", [shortened(word) for word in dict.fromkeys(words)])
 
 

@@ -2,16 +2,18 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from helpers import TEMPLATE
+from helpers import TEMPLATE, observation, simulated
 from timing_helpers import (
     FREQS,
     MJDS,
     K,
+    case_tim,
     noisy,
     pulls,
 )
 
 import mlanlib
+from mlanlib.template import TemplateShapes
 from mlanlib.timing import NoiseLikelihood, load_timing, simulate_campaign
 
 
@@ -60,3 +62,15 @@ def test_timing_parameters_come_back(steady):
     for fit, honest in ((timing, True), (ignoring, False)):
         likelihood = NoiseLikelihood(fit, red_noise=False, dm_noise=False)
         assert (likelihood([1, -9, 1]) > likelihood([2, -9, 2])) == honest
+
+
+def test_a_template_rebuilt_under_its_name_has_shapes_of_its_own(load):
+    def flags(seed):
+        profiles = np.random.default_rng(seed).normal(0, 1e-3, (1, 1, 128))
+        template = replace(TEMPLATE, shapes=TemplateShapes(profiles, (500, 1000)))
+        line = str(mlanlib.measure_toa(observation(simulated()), template))
+        return line[line.index(" -tmplt") :]
+
+    for seeds, count in (((0, 0), 1), ((0, 1), 2)):
+        notes = load(tim=case_tim([flags(seed) for seed in seeds])).notes
+        assert f"{count} pulse-shape amplitude(s) of {count} template(s)" in str(notes)
