@@ -143,10 +143,56 @@ def replacing(path: PathLike, overwrite: bool) -> Iterator[Path]:
     try:
         with naming(path):
             yield temporary
-            with open(temporary, "rb+") as file:
-                os.fsync(file.fileno())
-            with suppress(OSError):  # there may be no earlier file
-                shutil.copymode(target, temporary)
+            _settle(temporary, target)
             os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def replacing_all(
+    folder: PathLike, names: Iterable[str], overwrite: bool
+) -> Iterator[dict[str, Path]]:
+    """`replacing` for a set of files in a folder: it ends with all the new ones or all the old."""
+    paths = {name: Path(folder, name) for name in names}
+    for path in paths.values():
+        check_output(path, overwrite)
+    targets = {name: path.resolve() for name, path in paths.items()}
+    stem = f".mlan-{secrets.token_hex(4)}"
+    new = {name: target.with_name(f"{stem}-new-{name}") for name, target in targets.items()}
+    old = {name: target.with_name(f"{stem}-old-{name}") for name, target in targets.items()}
+    try:
+        with naming(folder):
+            yield new
+            for name, temporary in new.items():
+                _settle(temporary, targets[name])
+            # All the old ones leave first, so not even a power cut leaves files of two runs.
+            leaving = [(targets[name], old[name]) for name in targets if targets[name].exists()]
+            _rename_all(leaving + [(new[name], targets[name]) for name in targets])
+    finally:
+        for temporary in new.values():
+            temporary.unlink(missing_ok=True)
+    for earlier in old.values():
+        earlier.unlink(missing_ok=True)
+
+
+def _settle(temporary: Path, target: Path) -> None:
+    """Put a new file on the disk, with the permissions of the one that it will replace."""
+    with open(temporary, "rb+") as file:
+        os.fsync(file.fileno())
+    with suppress(OSError):  # there may be no earlier file
+        shutil.copymode(target, temporary)
+
+
+def _rename_all(moves: list[tuple[Path, Path]]) -> None:
+    """Rename each file to a name that is free, or if that is stopped, undo what was done."""
+    begun = []
+    try:
+        for source, destination in moves:
+            begun.append((source, destination))
+            os.replace(source, destination)
+    except BaseException:
+        for source, destination in reversed(begun):
+            if destination.exists():
+                os.replace(destination, source)
+        raise

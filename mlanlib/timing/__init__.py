@@ -1,5 +1,7 @@
 """From TOAs to a timing model and a noise posterior. Importing this loads PINT."""
 
+from ._checks import prepare_noise
+from ._results import NoiseResults
 from .campaign import Campaign, Imperfections, simulate_campaign
 from .noise import NoiseLikelihood
 from .residuals import ResidualParts
@@ -11,9 +13,11 @@ __all__ = [
     "Imperfections",
     "NoiseLikelihood",
     "NoisePosterior",
+    "NoiseResults",
     "ResidualParts",
     "Timing",
     "load_timing",
+    "prepare_noise",
     "sample_noise",
     "simulate_campaign",
 ]

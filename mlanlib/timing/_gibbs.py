@@ -1,15 +1,17 @@
-"""A Gibbs sampler of the noise parameters, for models with many systems.
+"""A Gibbs sampler of the noise parameters, for models with several systems.
 
 A sweep has three stages, which the chapter on NANOGrav's noise model explains:
 
-1. The spectra move with the white noise held, so the costly Gram matrix is made only once.
+1. The spectra move under the whole likelihood, and so do the pairs of white-noise parameters that
+   have been slowest. The costly Gram matrix is made once, and then only amended.
 2. The timing model's steps and the Fourier amplitudes are drawn from their normal posterior.
 3. What those leave of the residuals is white noise. Given that, the systems are independent,
    so they all move at once and no matrix is needed.
 
-Stages 1 and 3 take Metropolis steps. Each is the difference of two earlier samples, shrunk at
-random. Such steps have the posterior's own size and direction with no tuning, and can cross
-between its modes (differential evolution: ter Braak and Vrugt 2008).
+Stages 1 and 3 take Metropolis moves of two kinds, and learn both from the earlier samples. A step
+is the difference of two of those, shrunk at random (differential evolution: ter Braak and Vrugt
+2008). Steps find the peak. A leap goes to a fresh draw from a stand-in for the posterior, and so
+can cross the whole of it at once.
 
 Chains are an array of shape (nsweep, nchain, nparameter).
 """
@@ -24,9 +26,13 @@ from scipy import fft, linalg
 from .._arrays import Array
 from ._noise_model import NoiseModel
 from ._prior import Prior
+from ._stand_in import StandIn
 
-# Metropolis steps in a sweep. They were chosen by trial, and bear only on the speed.
-_SPECTRUM_STEPS, _WHITE_STEPS = 5, 40
+# Moves in a sweep. They were chosen by trial, and bear only on the speed.
+_SPECTRUM_STEPS, _WHITE_STEPS = 5, 40  # while there are no leaps
+_SPECTRUM_LEAPS, _WHITE_LEAPS = 2, 10
+_LATER_STEPS = 3  # of the white noise, beside its leaps
+_SLOW_LEAPS = 0.3  # under the whole likelihood, for each pair of white-noise parameters
 
 
 def start(prior: Prior, nchain: int, rng: Generator) -> Array:
@@ -34,48 +40,146 @@ def start(prior: Prior, nchain: int, rng: Generator) -> Array:
     return prior(rng.random((8 * nchain, len(prior.bounds)))).reshape(8, nchain, -1)
 
 
-def advance(model: NoiseModel, prior: Prior, chains: Array, nsweep: int, rng: Generator) -> Array:
-    """The chains, with more sweeps at their ends."""
-    past, sweeps = settled(chains), [chains[-1]]
+def advance(
+    model: NoiseModel,
+    prior: Prior,
+    chains: Array,
+    nsweep: int,
+    rng: Generator,
+    leaping: bool = False,
+) -> Array:
+    """The chains, with more sweeps at their ends. They leap only once they have found the peak."""
+    mover = (_Leaper if leaping else _Stepper)(model, prior, settled(chains), rng)
+    sweeps = [chains[-1]]
+    for _ in range(nsweep):
+        sweeps.append(np.array([mover.sweep(vector) for vector in sweeps[-1]]))
+    return np.concatenate([chains, sweeps[1:]])
 
-    def walk(vector: Array, moving: Array, log_likelihood: Callable, nstep: int) -> Array:
+
+class _Stepper:
+    """Sweeps that take only steps, which it learns from the samples ``past``."""
+
+    def __init__(self, model: NoiseModel, prior: Prior, past: Array, rng: Generator) -> None:
+        self.model = model
+        self.prior = prior
+        self.past = past
+        self.rng = rng
+
+    def sweep(self, vector: Array) -> Array:
+        """One chain's next sample."""
+        model = self.model
+        vector, products = self.move_slowest(vector, model.products(vector))
+        spectra = partial(model.log_likelihood, products=model.linear.without_steps(products))
+        for pair in np.unique(model.pairs[~model.is_white]):
+            vector = self.move_spectrum(vector, model.pairs == pair, spectra)
+
+        root = model.linear.factor(model.scales(vector), model.variances(vector), products)
+        drawn = linalg.solve_triangular(root[:-1, :-1], self.rng.normal(root[:-1, -1]))
+        left = model.linear.rows @ np.append(-drawn, 1)  # over the measured errors
+
+        def white(trial: Array) -> Array:
+            scales = model.scales(trial)
+            terms = -0.5 * (left / scales) ** 2 - np.log(scales)
+            return np.bincount(model.row_pairs, terms, model.npair)
+
+        return self.move_white(vector, white)
+
+    def move_slowest(self, vector: Array, products: Array) -> tuple[Array, Array]:
+        """The vector once its slowest white noise has moved, and its Gram matrix."""
+        return vector, products
+
+    def move_spectrum(self, vector: Array, moving: Array, log_likelihood: Callable) -> Array:
+        return self.step(vector, moving, log_likelihood, _SPECTRUM_STEPS)
+
+    def move_white(self, vector: Array, log_likelihood: Callable) -> Array:
+        return self.step(vector, self.model.is_white, log_likelihood, _WHITE_STEPS)
+
+    def step(self, vector: Array, moving: Array, log_likelihood: Callable, nstep: int) -> Array:
         """Metropolis steps, which each pair of ``moving`` parameters accepts for itself.
 
         ``log_likelihood`` gives a term for each pair, or one number if only one pair moves.
         """
-        first, second = past[rng.integers(len(past), size=(2, nstep))]
+        pairs, prior, rng = self.model.pairs, self.prior, self.rng
+        first, second = self.past[rng.integers(len(self.past), size=(2, nstep))]
         steps = (first - second) * moving / 30 ** rng.random((nstep, 1)) ** 2
-        now = log_likelihood(vector) + np.bincount(model.pairs, prior.log_density(vector))
+        now = log_likelihood(vector) + np.bincount(pairs, prior.log_density(vector))
         for step in steps:
             trial = vector + step
-            new = log_likelihood(prior.clip(trial))
-            new += np.bincount(model.pairs, prior.log_density(trial))
+            new = log_likelihood(prior.clip(trial)) + np.bincount(pairs, prior.log_density(trial))
             taken = new > now - rng.exponential(size=len(now))
-            vector, now = np.where(taken[model.pairs], trial, vector), np.where(taken, new, now)
+            vector = np.where(taken[pairs], trial, vector)
+            now = np.where(taken, new, now)
         return vector
 
-    for _ in range(nsweep):
-        sweeps.append(np.array([_sweep(model, vector, walk, rng) for vector in sweeps[-1]]))
-    return np.concatenate([chains, sweeps[1:]])
 
+class _Leaper(_Stepper):
+    """Sweeps that mostly leap.
 
-def _sweep(model: NoiseModel, vector: Array, walk: Callable, rng: Generator) -> Array:
-    """One chain's next sample."""
-    linear, products = model.linear, model.products(vector)
-    spectra = partial(model.log_likelihood, products=linear.without_steps(products))
-    for pair in np.unique(model.pairs[~model.is_white]):
-        vector = walk(vector, model.pairs == pair, spectra, _SPECTRUM_STEPS)
+    A leap is accepted by the ratio of weights: the likelihood times the prior over the stand-in.
+    """
 
-    root = linear.factor(model.scales(vector), model.variances(vector), products)
-    drawn = linalg.solve_triangular(root[:-1, :-1], rng.normal(root[:-1, -1]))
-    left = linear.rows @ np.append(-drawn, 1)  # over the measured errors
+    def __init__(self, model: NoiseModel, prior: Prior, past: Array, rng: Generator) -> None:
+        super().__init__(model, prior, past, rng)
+        self._stand_in = StandIn(model, past)
+        self._members = model.pairs[:, None] == np.arange(model.npair)
+        white = np.unique(model.pairs[model.is_white])
+        worth = effective_samples(past)
+        slowness = np.array([worth[model.pairs == pair].min() ** -3 for pair in white])
+        self._chances = slowness / slowness.sum()
 
-    def white(trial: Array) -> Array:
-        scales = model.scales(trial)
-        terms = -0.5 * (left / scales) ** 2 - np.log(scales)
-        return np.bincount(model.row_pairs, terms, model.pairs.max() + 1)
+    def sweep(self, vector: Array) -> Array:
+        # Where each leap of this sweep would land, since it is cheaper to draw them together.
+        count = _WHITE_LEAPS + self._nslow + _SPECTRUM_LEAPS * np.sum(~self.model.is_white)
+        landings = self._stand_in.draw(count, self.rng)
+        ratios = self._log_ratios(np.vstack([vector, landings]))
+        self._ratios = ratios[0]
+        self._landings = zip(self.prior.clip(landings), ratios[1:], strict=True)
+        return super().sweep(vector)
 
-    return walk(vector, model.is_white, white, _WHITE_STEPS)
+    @property
+    def _nslow(self) -> int:
+        return int(np.ceil(_SLOW_LEAPS * len(self._chances)))
+
+    def move_slowest(self, vector: Array, products: Array) -> tuple[Array, Array]:
+        model = self.model
+        now = model.log_likelihood(vector, products)
+        for pair in self.rng.choice(len(self._chances), self._nslow, p=self._chances):
+            landing, ratios = next(self._landings)
+            if not np.isfinite(ratios[pair]):
+                continue
+            trial = np.where(model.pairs == pair, landing, vector)
+            amended = model.linear.amended(products, model.scales(vector), model.scales(trial))
+            new = model.log_likelihood(trial, amended)
+            if new + ratios[pair] > now + self._ratios[pair] - self.rng.exponential():
+                vector, products, now = trial, amended, new
+                self._ratios[pair] = ratios[pair]
+        return vector, products
+
+    def move_spectrum(self, vector: Array, moving: Array, log_likelihood: Callable) -> Array:
+        return self._leap(vector, moving, log_likelihood, _SPECTRUM_LEAPS)
+
+    def move_white(self, vector: Array, log_likelihood: Callable) -> Array:
+        vector = self._leap(vector, self.model.is_white, log_likelihood, _WHITE_LEAPS)
+        return self.step(vector, self.model.is_white, log_likelihood, _LATER_STEPS)
+
+    def _leap(self, vector: Array, moving: Array, log_likelihood: Callable, nleap: int) -> Array:
+        """As `step`, with leaps."""
+        pairs = self.model.pairs
+        movers = moving @ self._members
+        now = log_likelihood(vector) + self._ratios
+        for _ in range(nleap):
+            landing, ratios = next(self._landings)
+            new = log_likelihood(np.where(moving, landing, vector)) + ratios
+            taken = movers & (new > now - self.rng.exponential(size=len(now)))
+            vector = np.where(taken[pairs], landing, vector)
+            now = np.where(taken, new, now)
+        return vector
+
+    def _log_ratios(self, points: Array) -> Array:
+        """The log of the prior over the stand-in, shape (npoint, npair)."""
+        priors = self.prior.log_density(points)
+        by_pair = np.where(self._members, priors[:, :, None], 0).sum(axis=1)
+        return by_pair - self._stand_in.log_density(points)
 
 
 def settled(chains: Array) -> Array:

@@ -55,6 +55,12 @@ class LinearModel:
         scaled = self.rows[: len(scales)] / scales[:, None]
         return scaled.T @ scaled
 
+    def amended(self, products: Array, old: Array, new: Array) -> Array:
+        """The `products` for ``new`` scales, from those for ``old``. It is quick if few differ."""
+        changed = np.flatnonzero(new != old)
+        rows = self.rows[changed]
+        return products + (rows.T * (new[changed] ** -2 - old[changed] ** -2)) @ rows
+
     def without_steps(self, products: Array) -> Array:
         """The Gram matrix of the other columns, once the design's have been marginalised."""
         k = self._nstep
@@ -88,6 +94,36 @@ class LinearModel:
         steps, errors = self._to_steps @ np.append(best, -1), np.linalg.norm(spread, axis=0)
         return Solution(steps, errors, best[self._nstep :], float(root[-1, -1] ** 2))
 
+    def height(self, scales: Array, prior: Array) -> float:
+        """`log_likelihood`."""
+        return log_likelihood(self.factor(scales, prior), scales, prior)
+
+    def slopes(self, scales: Array, prior: Array) -> tuple[float, Array, Array]:
+        """`log_likelihood`, and its derivatives by the log of each scale and of each prior."""
+        root = self.factor(scales, prior)
+        inverse = linalg.lapack.dtrtri(root[:-1, :-1])[0]
+        best = inverse @ root[:-1, -1]
+        left = (self.rows[:, -1] - self.rows[:, :-1] @ best) / scales
+        reach = self.rows[:, :-1] @ inverse
+        followed = np.einsum("ij,ij->i", reach, reach) / scales**2
+        powers = (best**2 + np.sum(inverse**2, axis=1))[self._nstep :]
+        height = log_likelihood(root, scales, prior)
+        return height, left**2 + followed - 1, (powers / prior - 1) / 2
+
+    def unexplained(self, scales: Array, prior: Array, columns: Array) -> Array:
+        """The Gram matrix under the whole noise of further columns, and then of the residuals.
+
+        ``columns`` (nrow, ncolumn) are over the errors. The design is marginalised.
+        """
+        root = self.factor(scales, prior)[:-1, :-1]
+        rows = self.rows / scales[:, None]
+        wanted = np.column_stack([columns / scales[:, None], rows[:, -1]])
+        best = linalg.cho_solve((root, False), rows[:, :-1].T @ wanted)
+        # Squaring what is left keeps the digits that a difference of squares would lose.
+        amplitudes = best[self._nstep :] / np.sqrt(prior)[:, None]
+        left = np.vstack([wanted - rows[:, :-1] @ best, amplitudes])
+        return left.T @ left
+
     def whitened(self, scales: Array, prior: Array) -> Array:
         """What the solution leaves of each row, over its own standard deviation.
 
@@ -99,6 +135,22 @@ class LinearModel:
         variance = 1 - np.sum(reach**2, axis=0)
         variance[variance < _ABSORBED] = np.nan
         return (rows[:, -1] - root[:-1, -1] @ reach) / np.sqrt(variance)
+
+
+def log_likelihood(root: Array, scales: Array, prior: Array) -> float:
+    """Eq. 15 up to a constant, by the Woodbury identity, from `LinearModel.factor`."""
+    pivots = np.abs(root.diagonal())
+    log_det = 2 * (np.log(scales).sum() + np.log(pivots[:-1]).sum()) + np.log(prior).sum()
+    return -0.5 * float(pivots[-1] ** 2 + log_det)
+
+
+def least_squares(gram: Array) -> tuple[Array, float]:
+    """The best steps, and their gain in chi-square, from `LinearModel.unexplained`."""
+    sizes = np.sqrt(gram.diagonal()[:-1])
+    steps = np.linalg.lstsq(gram[:-1, :-1] / np.outer(sizes, sizes), gram[:-1, -1] / sizes, None)[
+        0
+    ]
+    return steps / sizes, float(steps / sizes @ gram[:-1, -1])
 
 
 def mixture_error(offsets: Array, errors: Array) -> float:

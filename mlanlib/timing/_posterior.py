@@ -6,8 +6,12 @@ import numpy as np
 
 from .._arrays import Array
 from .._files import PathLike, read_npz, replacing
+from ._noise_model import KINDS
 
 _FORMAT_VERSION = 1
+_AMPLITUDES = tuple(kind for kind, known in KINDS.items() if known.is_amplitude)
+_WEAKEST = 0.1  # the share of a prior's range that stands for no noise at all
+_DETECTED = 20  # the Bayes factor against that
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -38,12 +42,19 @@ class NoisePosterior:
         return {name: row["median"] for name, row in self.summary().items()}
 
     def summary(self) -> dict[str, dict[str, float]]:
-        """Each parameter's ``median``, and the ``low`` and ``high`` ends of the central 68%."""
-        rows = np.percentile(self.samples, [50, 16, 84], axis=0).T.tolist()
-        return {
-            name: {"median": median, "low": low, "high": high}
-            for name, (median, low, high) in zip(self.names, rows, strict=True)
-        }
+        """Each parameter's ``median``, and the ``low`` and ``high`` ends of the central 68%.
+
+        The log of an amplitude, such as ``log10_red_amp``, also says whether it is ``detected``.
+        If not, its prior set those three, and the result to quote is its 95% ``upper_limit``.
+        That is for a prior uniform in the amplitude itself, as timing arrays quote theirs.
+        """
+        summary = {}
+        for name, column, bounds in zip(self.names, self.samples.T, self.bounds, strict=True):
+            median, low, high = np.percentile(column, [50, 16, 84]).tolist()
+            summary[name] = {"median": median, "low": low, "high": high}
+            if name.startswith(_AMPLITUDES):
+                summary[name] |= _detection(column, *bounds)
+        return summary
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a .npz file without pickles."""
@@ -58,3 +69,14 @@ class NoisePosterior:
             evidence = float(saved["log_evidence"])
             worth = float(saved.get("effective_samples", np.nan))
             return cls(names, saved["samples"], saved["bounds"], evidence, notes, worth)
+
+
+def _detection(logs: Array, low: float, high: float) -> dict[str, float]:
+    """Whether the samples of an amplitude's log have left the bottom of their prior."""
+    # The Bayes factor is the prior's share there over the posterior's (Savage and Dickey).
+    if np.mean(logs < low + _WEAKEST * (high - low)) < _WEAKEST / _DETECTED:
+        return {"detected": True}
+    ranked = np.sort(logs)
+    shares = np.cumsum(10 ** (ranked - ranked[-1]))
+    limit = ranked[np.searchsorted(shares, 0.95 * shares[-1])]
+    return {"detected": False, "upper_limit": float(limit)}

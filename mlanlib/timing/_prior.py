@@ -1,7 +1,7 @@
 """The priors of the noise parameters."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import stats
@@ -13,6 +13,15 @@ from ._noise_model import KINDS, Parameter
 _TAIL = 1e-9  # of a distribution, left out at each end so that its range is finite
 _LEAST_FACTOR = 0.01  # where a distribution of EFAC or DMEFAC is cut off
 _CELLS = 20000  # in the table of each density; SciPy's own is too slow for a Markov chain
+
+
+class Edge(NamedTuple):
+    """An end of a parameter's prior."""
+
+    parameter: Parameter
+    side: str
+    """``"lower"`` or ``"upper"``."""
+    bounds: tuple[float, float]
 
 
 class Prior:
@@ -66,17 +75,15 @@ class Prior:
         cells = 1 + (values - self._low) / (self._high - self._low) * _CELLS
         return self._densities[np.arange(len(self._low)), cells.clip(0, _CELLS + 1).astype(int)]
 
-    def edges(self, samples: Array) -> list[str]:
-        """A warning for each parameter whose samples press against an end of its prior."""
-        notes = []
+    def edges(self, samples: Array) -> list[Edge]:
+        """The ends of the priors that the samples press against."""
+        edges = []
         for p, column, (low, high) in zip(self._parameters, samples.T, self.bounds, strict=True):
             place = (column - low) / (high - low)
             for side, distance in (("lower", place), ("upper", 1 - place)):
                 counts = np.histogram(distance, 20, (0, distance.max()))[0]
-                reaches, piles_up = counts[0] > 0.3 * counts.max(), np.mean(distance < 0.05) > 0.2
+                reaches = counts[0] > 0.3 * counts.max()
+                piles_up = np.mean(distance < 0.05) > 0.2
                 if reaches and (piles_up or side not in KINDS[p.kind].open_ends):
-                    notes.append(
-                        f"{p.name} presses against the {side} edge of its prior ({low:g} to "
-                        f"{high:g}); look for outliers, or widen the prior"
-                    )
-        return notes
+                    edges.append(Edge(p, side, (low, high)))
+        return edges

@@ -1,5 +1,6 @@
 """The likelihood of the noise parameters (eq. 15), with the timing model marginalised."""
 
+import copy
 import warnings
 from collections.abc import Mapping
 from dataclasses import replace
@@ -11,7 +12,14 @@ from .._arrays import Array, frozen
 from ..errors import MlanError, MlanWarning
 from ._fitter import FreedomNote, beyond_limits, listed, record, stepped
 from ._linear import mixture_error
-from ._noise_model import KINDS, NoiseModel, frequency_counts, par_scales
+from ._noise_model import (
+    KINDS,
+    NoiseModel,
+    frequency_counts,
+    has_free_dmx,
+    par_scales,
+    shared_epochs,
+)
 from ._par import edited, has
 from ._posterior import NoisePosterior
 from ._zero_points import jump_masks
@@ -20,12 +28,13 @@ from .solution import Timing
 __all__ = ["DEFAULT_PRIORS", "NoiseLikelihood"]
 
 DEFAULT_PRIORS = {kind: known.prior for kind, known in KINDS.items()}
-"""Uniform ranges. EQUAD is in seconds and DMEQUAD in pc/cm^3; amplitudes are PINT's TNREDAMP
+"""Uniform ranges. EQUAD and ECORR are in seconds and DMEQUAD in pc/cm^3; amplitudes are PINT's TNREDAMP
 and TNDMAMP."""
 
 _DRAWS = 2000  # of the noise posterior: enough to find the tails of a timing parameter
 _LONG_TAIL = 2  # a standard deviation over its error, where a normal distribution has 1
 _FAR_ABOVE = 1.5  # our errors over the par's; a system's are measured to 10 or 20%
+_MARGIN = 1e-4  # days between a DMX window's ends and its TOAs
 # PINT's components that can imitate each process.
 _RIVALS = {"red": ("Wave", "WaveX", "IFunc"), "dm": ("DMWaveX",)}
 
@@ -34,20 +43,21 @@ class NoiseLikelihood:
     """Call it with values in the order of `names`, or a mapping, for ln L up to a constant.
 
     A TOA's variance is EFAC^2 (sigma^2 + EQUAD^2) and a DM's is DMEFAC^2 (sigma^2 + DMEQUAD^2),
-    for each system. Red noise enters the TOAs; DM noise enters the TOAs and the DMs together.
+    for each system. If the par has ECORR, a system's simultaneous TOAs share one too. Red noise
+    enters the TOAs; DM noise enters the TOAs and the DMs together.
     A call costs time in proportion to the number of TOAs.
 
     Args:
-        timing: Its own noise parameters are set aside, as is DMX if there is DM noise. F0 and
-            F1 are freed, unless its free parameters were chosen. It is then fitted, and
-            linearised about that fit.
+        timing: Its own noise parameters are set aside, as is DMX if there is DM noise. F0, F1
+            and DM are freed, unless its free parameters were chosen. It is then fitted, and
+            linearised about that fit. `prepare_noise` also checks it.
         red_noise: Include a power-law process that is the same at all radio frequencies.
         dm_noise: Include a power-law process in DM.
         nlinear: Fourier frequencies at 1, 2, 3, ... over the time span: one number, or one
             each for red and DM noise. None takes the par's TNREDC and TNDMC, or else 50.
         nlog: Further ones at 1/2, 1/4, ... over the time span. None takes the par's TNREDFLOG
             and TNDMFLOG, or else 4.
-        dmequad: Include DMEQUAD; otherwise it is zero.
+        dmequad: Include DMEQUAD; otherwise it is zero. None includes it if the par has any.
         group_by: The tim flag whose values are the systems.
     """
 
@@ -63,6 +73,15 @@ class NoiseLikelihood:
     """The numbers of linear and logarithmic frequencies of ``"red"`` and ``"dm"`` noise."""
     frequencies: dict[str, Array]
     """Those Fourier frequencies themselves, in Hz."""
+    warnings: tuple[str, ...] = ()
+    """What `prepare_noise` found that may pass for noise, and did not fit."""
+    outliers: tuple[str, ...] = ()
+    """A line for each outlier that `prepare_noise` named."""
+    suspect: str = ""
+    """What to blame first if the noise comes out too strong.
+
+    :meta private:
+    """
 
     def __init__(
         self,
@@ -72,10 +91,11 @@ class NoiseLikelihood:
         dm_noise: bool = True,
         nlinear: int | tuple[int | None, int | None] | None = None,
         nlog: int | None = None,
-        dmequad: bool = False,
+        dmequad: bool | None = None,
         group_by: str = "f",
     ) -> None:
-        self._flag, self._given = group_by.lstrip("-").lower(), timing
+        self._flag = group_by.lstrip("-").lower()
+        self._given = timing
         labels = timing.flag(self._flag)
         if None in labels and (any(labels) or self._flag != "f"):
             raise MlanError(
@@ -84,12 +104,24 @@ class NoiseLikelihood:
             )
         processes = ["red"] * red_noise + ["dm"] * dm_noise
         self.counts, notes = frequency_counts(timing, processes, nlinear, nlog)
-        self.timing = timing = _prepared(timing.noting(*notes), processes)
+        self._dmequad = has(timing.model, "DMEQUAD1") if dmequad is None else dmequad
+        self._ecorr = has(timing.model, "ECORR1") and bool(shared_epochs(timing, self._flag))
+        if dmequad is None and self._dmequad:
+            notes.append(
+                "the par has DMEQUAD, so each system gets one; --no-dmequad leaves it out"
+            )
+        if self._ecorr:
+            notes.append("the par has ECORR, so each system with simultaneous TOAs gets one")
+        self._linearise(_prepared(timing.noting(*notes), processes))
+
+    def _linearise(self, timing: Timing) -> None:
         if timing.dof < 3 or not np.ptp(timing.mjds):
             raise MlanError(f"{len(timing)} TOAs are too few for this timing model and its noise")
-        # Not public: it is what the samplers work on.
-        self.noise_model = model = NoiseModel(timing, self._flag, self.counts, dmequad)
-        self.systems, self.frequencies = model.systems, model.frequencies
+        self.timing = timing
+        model = NoiseModel(timing, self._flag, self.counts, self._dmequad, self._ecorr)
+        self.noise_model = model  # not public: it is what the samplers work on
+        self.systems = model.systems
+        self.frequencies = model.frequencies
         self.names = [p.name for p in model.parameters]
         self.kinds = [p.kind for p in model.parameters]
 
@@ -112,6 +144,8 @@ class NoiseLikelihood:
             lines += [f"EQUAD {which} {10 ** (own['log10_equad'] + 6)}"]  # in microseconds
             if "log10_dmequad" in own:
                 lines += [f"DMEQUAD {which} {10 ** own['log10_dmequad']}"]
+            if "log10_ecorr" in own:
+                lines += [f"ECORR {which} {10 ** (own['log10_ecorr'] + 6)}"]
         model = edited(self.timing.model, add=lines + self.noise_model.process_lines(vector))
         return replace(self.timing, model=model).fit()
 
@@ -169,8 +203,30 @@ class NoiseLikelihood:
                 named[jump.key_value[0], "dmjump"] = jump.value
         return {"_".join(filter(None, (model.PSR.value, *k))): float(x) for k, x in named.items()}
 
-    def excess_errors(self, samples: Array) -> list[str]:
-        """A warning if DM noise took the place of DMX, and left far more white noise than it did.
+    def with_dm_changes(self, spans: list[tuple[float, float]]) -> "NoiseLikelihood":
+        """With a note of brief changes of DM between these MJDs, and if it may, DMX for each.
+
+        :meta private:
+        """
+        if not spans:
+            return self
+        result, timing = copy.copy(self), self.timing
+        days = listed([f"{first:.1f}" for first, _ in spans])
+        note = f"kept the TOAs of MJD {days}, which stand out as a brief change of DM does"
+        if timing.free_is_chosen or "DispersionDMX" in timing.model.components:
+            result.timing = timing.noting(f"{note}; it will pass for noise")
+            result.suspect = self.suspect or "the likeliest cause is a brief change of DM"
+            return result
+        lines = []
+        for i, (first, last) in enumerate(spans, 1):
+            lines += [f"DMX_{i:04} 0 1", f"DMXR1_{i:04} {first - _MARGIN:.6f}"]
+            lines += [f"DMXR2_{i:04} {last + _MARGIN:.6f}"]
+        timing = replace(timing, model=edited(timing.model, add=lines))
+        result._linearise(timing.noting(f"{note}, and fitted a DMX window to each").fit())
+        return result
+
+    def excess_errors(self, samples: Array) -> float | None:
+        """The worst system's errors over the par's own, if they are far larger without its DMX.
 
         Whole errors are compared, since EFAC and EQUAD can trade against each other.
 
@@ -178,14 +234,11 @@ class NoiseLikelihood:
         """
         had, noise = set(self._given.model.components), self.noise_model
         if "dm" not in self.counts or not {"DispersionDMX", "ScaleToaError"} <= had:
-            return []
-        ratios = noise.scales(np.median(samples, axis=0)) / par_scales(self._given)
+            return None
+        ours = np.median([noise.scales(x) for x in samples[:: len(samples) // 200 + 1]], axis=0)
+        ratios = ours / par_scales(self._given)
         worst = max(np.median(ratios[noise.row_pairs == pair]) for pair in set(noise.row_pairs))
-        note = (
-            f"EFAC and its kin make one system's errors {worst:.1f} times the par's own; DMX may "
-            "follow changes of DM that DM noise cannot, and --no-dm-noise keeps it"
-        )
-        return [note] if worst > _FAR_ABOVE else []
+        return worst if worst > _FAR_ABOVE else None
 
     def _vector(self, values: Any) -> Array:
         """The values as an array in the order of `names`."""
@@ -213,15 +266,25 @@ def _every_toa(timing: Timing) -> str:
     return "mjd 0 99999"
 
 
+def _with_free_zeros(timing: Timing) -> Timing:
+    """With the spin and DM free, since the slowest noise looks like an error in those."""
+    free = timing.model.free_params
+    if spin := [p for p in ("F0", "F1") if p not in free]:
+        note = f"freed {' and '.join(spin)}, which the par holds, lest an error pass for red noise"
+        timing = timing.also_free(spin).noting(FreedomNote(note))
+    if has(timing.model, "DM") and "DM" not in free and not has_free_dmx(timing.model):
+        note = "freed DM, which the par holds, since a template has its own zero of DM"
+        timing = timing.also_free(["DM"]).noting(FreedomNote(note))
+    return timing
+
+
 def _prepared(timing: Timing, processes: list[str]) -> Timing:
     """The fit to linearise about, with a note of whatever could pass for noise."""
     timing = timing.without_noise()
     if "dm" in processes:
         timing = timing.with_mean_dmx() if timing.free_is_chosen else timing.without_dmx()
-    spin = [p for p in ("F0", "F1") if p not in timing.model.free_params]
-    if spin and not timing.free_is_chosen:
-        note = f"freed {' and '.join(spin)}, which the par holds, lest an error pass for red noise"
-        timing = timing.also_free(spin).noting(FreedomNote(note))
+    if not timing.free_is_chosen:
+        timing = _with_free_zeros(timing)
     model = timing.model
     windows = [p for p in model.params if p.startswith("DMX_")]
     usual = ["F0", "F1", "RAJ", "DECJ", "ELONG", "ELAT", *(windows or ["DM"])]

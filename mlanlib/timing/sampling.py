@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import sys
 import time
 import warnings
 from collections.abc import Callable, Mapping
@@ -20,6 +21,7 @@ from .._arrays import Array, frozen
 from .._files import PathLike, read_npz, replacing
 from ..errors import TURN, MlanError, MlanWarning, naming
 from . import _gibbs
+from ._advice import advice
 from ._evidence import log_evidence
 from ._posterior import NoisePosterior
 from ._prior import Prior
@@ -40,6 +42,7 @@ _NETWORK = {"n_networks": 1, "neural_network_kwargs": {"hidden_layer_sizes": (32
 _NEW_POINTS = 3  # between bounds, for each live point
 
 _MOST_SWEEPS = 20000  # of each Gibbs chain; without DMX, a tenth of that is usually enough
+_LESSON = 50  # sweeps, at least, before the chains learn anew from their past
 
 
 def sample_noise(
@@ -65,7 +68,7 @@ def sample_noise(
         seed: Makes the run repeatable.
         checkpoint: A folder in which to save progress. A run with the same data and settings
             resumes from it; any other starts afresh, with a warning.
-        progress: Show a progress bar, if standard error is a terminal.
+        progress: Say so on standard error if the run resumes, and show a bar if that is a terminal.
     """
     prior = Prior(likelihood.noise_model.parameters, {**DEFAULT_PRIORS, **(priors or {})})
     if not 0 <= seed < 2**32:
@@ -81,9 +84,9 @@ def sample_noise(
     sampler = partial(_nested, live_points=live_points) if nested else _chains
     # The matrices are too small to gain from threads, and would lose to their overhead.
     with threadpool_limits(1), bar:
-        samples, evidence, worth = sampler(likelihood, prior, seed, _Progress(file, bar))
+        samples, evidence, worth = sampler(likelihood, prior, seed, _Progress(file, bar, progress))
 
-    notes = prior.edges(samples) + likelihood.excess_errors(samples)
+    notes = advice(likelihood, prior, samples)
     if worth < _ENOUGH:
         remedy = "use more live points" if nested else "the chains have not converged"
         notes.append(f"only {worth:.0f} effective samples; {remedy}")
@@ -101,6 +104,7 @@ class _Progress:
 
     file: Path | None
     bar: tqdm
+    talks: bool
     saved: float = -np.inf
 
     def resume(self, read: Callable[[Path], Any]) -> Any:
@@ -109,7 +113,10 @@ class _Progress:
             cause = f"{min(found)}: is of other data, other settings or another version"
             if self.file in found:
                 with suppress(OSError, KeyError, MlanError):
-                    return read(self.file)
+                    saved = read(self.file)
+                    if self.talks:
+                        tqdm.write(f"note: resumed the run from {self.file.name}", sys.stderr)
+                    return saved
                 cause = f"{self.file}: is damaged"
             warnings.warn(f"{cause}; starting afresh", MlanWarning, stacklevel=4)
         return None
@@ -187,4 +194,5 @@ def _chains(
             return samples, log_evidence(model, prior, samples, seed), worth
         # Seeded by the place reached, so that a resumed run equals an unbroken one.
         rng = np.random.default_rng([seed, len(chains)])
-        chains = _gibbs.advance(model, prior, chains, 50, rng)
+        nsweep = max(_LESSON, len(chains) // 10)
+        chains = _gibbs.advance(model, prior, chains, nsweep, rng, len(chains) > _LESSON)

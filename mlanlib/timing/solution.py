@@ -20,7 +20,8 @@ from ..errors import MlanError, MlanWarning, naming
 from ..io.tim import TOA, numbered_lines
 from . import _fitter
 from ._fitter import FreedomNote, Linearised, Noise
-from ._outliers import THRESHOLD, find_outliers
+from ._missing import BY_FLAG, jump_names
+from ._outliers import THRESHOLD, OutlierTest
 from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
@@ -31,6 +32,7 @@ from .residuals import ResidualParts, split
 __all__ = ["Timing", "load_timing"]
 
 _ZERO_IF_ABSENT = ("F1", "DM1", "DM2", "NE_SW")
+_EPOCHS = {"DMEPOCH": ("DM1", "DM2"), "POSEPOCH": ("PMRA", "PMDEC", "PMELONG", "PMELAT")}
 
 
 def load_timing(
@@ -198,13 +200,15 @@ class Timing:
         """With just these parameters free, here and in a noise analysis.
 
         A name may be a pattern, such as ``DMX_*``. F1, DM1, DM2 and NE_SW are added if the
-        model lacks them.
+        model lacks them, and so is a jump that is named as in a par, such as ``JUMP -be NEW``.
         """
         notes = tuple(note for note in self.notes if not isinstance(note, FreedomNote))
         return replace(self, model=self._freeing(names), notes=notes, free_is_chosen=True)
 
     def also_free(self, names: Sequence[str]) -> "Timing":
         """With these parameters free as well as those that are."""
+        if not names:
+            return self
         return replace(self, model=self._freeing([*self.model.free_params, *names]))
 
     def without_dmx(self) -> "Timing":
@@ -297,7 +301,7 @@ class Timing:
                 more, and a system of under 55 TOAs has higher limits.
             group_by: The tim flag whose values are the systems.
         """
-        return find_outliers(self, threshold, group_by)
+        return OutlierTest(self, group_by.lstrip("-").lower(), threshold).named
 
     def split_residuals(self) -> ResidualParts:
         """The red, DM and white noise in the residuals, by the model's own noise parameters."""
@@ -318,18 +322,26 @@ class Timing:
 
     def _freeing(self, names: Sequence[str]) -> Any:
         """A copy of the model in which just these are free."""
-        names = [name.strip().upper() for name in names]
+        jumps = [jump for name in names if (jump := BY_FLAG.fullmatch(name.strip()))]
+        names = [name.strip().upper() for name in names if not BY_FLAG.fullmatch(name.strip())]
         extra = [f"{p} 0" for p in _ZERO_IF_ABSENT if p in names and not has(self.model, p)]
-        if {"DM1", "DM2"} & set(names) and not has(self.model, "DMEPOCH"):
-            extra.append(f"DMEPOCH {self.mjds.mean():.0f}")
+        for epoch, needing in _EPOCHS.items():
+            if set(needing) & set(names) and not has(self.model, epoch):
+                extra.append(f"{epoch} {self.mjds.mean():.0f}")
+        wanted = [f"{jump[1].upper()} {jump[2].lower()} {jump[3]}" for jump in jumps]
+        present = jump_names(self.model)
+        extra += [f"{jump} 0" for jump in dict.fromkeys(wanted) if jump not in present]
         model = edited(self.model, add=extra)
         known = [p for p in {*model.fittable_params, *model.free_params} if has(model, p)]
-        free = []
+        free = [jump_names(model)[jump] for jump in wanted]
+        for jump, name in zip(wanted, free, strict=True):
+            if not len(model[name].select_toa_mask(self.toas)):
+                raise MlanError(f"{jump} matches no TOA; check the TOAs' flags")
         for name in names:
             with suppress(UnknownParameter):
                 name = name if name in known else model.match_param_aliases(name)
             if not (matches := fnmatch.filter(known, name)):
                 raise MlanError(f"the timing model has no {name} to fit")
             free += matches
-        model.free_params = free
+        model.free_params = list(dict.fromkeys(free))
         return model
