@@ -26,7 +26,6 @@ _SWEEPS = 30  # of the sampler in a round; the noise is needed only to a few per
 _DM_LENIENCY = 1.45  # published DMs have longer tails than their times do
 _RARE = 1e-4  # how often chance may take a row of a small system beyond its limit
 _EPOCH = 0.5  # days either side of a TOA, within which others share its DM
-_ONE_FAULT = 9  # in chi-square: the price of calling one more row wrong
 _ODDS = 4  # in chi-square: how much better the less expected cause of a miss must fit
 
 
@@ -52,10 +51,11 @@ class OutlierTest:
         # A few TOAs measure their system's noise poorly. Student's t then sets a higher limit.
         leniency = np.maximum(stats.t.isf(_RARE / 2, (self._sizes - 2).clip(1)) / THRESHOLD, 1)
         leniency[len(timing) :] *= _DM_LENIENCY
+        self._limits = threshold * leniency
         prior, rng = Prior(model.parameters, WIDE_PRIORS), np.random.default_rng(0)
         least = par_scales(timing)  # never harsher than the par's authors
         chain = _gibbs.advance(model, prior, _gibbs.start(prior, 1, rng), _SWEEPS, rng)
-        for limits in (*_SUSPECT, threshold * leniency, threshold * leniency):
+        for limits in (*_SUSPECT, self._limits, self._limits):
             chain = _gibbs.advance(model, prior, chain, _SWEEPS, rng)
             recent = chain[-_SWEEPS * 3 // 4 :, 0]
             model.ignored[:] = False
@@ -65,7 +65,7 @@ class OutlierTest:
         self.named = np.flatnonzero(model.ignored.reshape(2, -1).any(axis=0))
 
     def wreckers(self) -> Array:
-        """Those `named` whose miss alone would double the variance of their system's TOAs or DMs."""
+        """Those `named` whose miss alone would double the variance of their system."""
         rows = np.flatnonzero(self._model.ignored)
         misses = np.array([self._gain([row], self._unit_columns([row])) for row in rows])
         return np.unique(rows[misses > self._sizes[rows]] % len(self._timing))
@@ -94,7 +94,9 @@ class OutlierTest:
         change[rows] = np.r_[DM_CONSTANT / freqs**2, np.ones(len(epoch))]
         as_change = self._gain(rows, (change / self._model.errors)[:, None])
         as_faults = self._gain(rows, self._unit_columns(faulty))
-        return as_change - as_faults + _ONE_FAULT * (len(faulty) - 1)
+        # One cause stands against several, so each further fault must pass its limit by itself.
+        prices = self._limits[faulty] ** 2
+        return as_change - as_faults + prices.sum() - prices.min()
 
     def _ignore_beyond(self, limits: Array | float) -> None:
         """One row at a time, since a bad one makes its neighbours look bad too."""

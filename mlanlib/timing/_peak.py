@@ -13,7 +13,7 @@ _MAX_STEPS = 300
 
 
 def first_guess(model: NoiseModel) -> Array:
-    """Noise of every kind at a size that shows. The likelihood has no slope in one that is lost."""
+    """Noise of every kind at a size that shows, since weaker noise gives no slope to climb."""
     vector = np.ones(len(model.parameters))
     for i in model.where["log10_equad"] + model.where["log10_dmequad"]:
         vector[i] = np.log10(np.median(model.errors[model.row_pairs == model.pairs[i]]))

@@ -28,8 +28,8 @@ from .solution import Timing
 __all__ = ["DEFAULT_PRIORS", "NoiseLikelihood"]
 
 DEFAULT_PRIORS = {kind: known.prior for kind, known in KINDS.items()}
-"""Uniform ranges. EQUAD and ECORR are in seconds and DMEQUAD in pc/cm^3; amplitudes are PINT's TNREDAMP
-and TNDMAMP."""
+"""Uniform ranges. EQUAD and ECORR are in seconds and DMEQUAD in pc/cm^3; amplitudes are PINT's
+TNREDAMP and TNDMAMP."""
 
 _DRAWS = 2000  # of the noise posterior: enough to find the tails of a timing parameter
 _LONG_TAIL = 2  # a standard deviation over its error, where a normal distribution has 1

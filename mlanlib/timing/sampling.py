@@ -68,7 +68,7 @@ def sample_noise(
         seed: Makes the run repeatable.
         checkpoint: A folder in which to save progress. A run with the same data and settings
             resumes from it; any other starts afresh, with a warning.
-        progress: Say so on standard error if the run resumes, and show a bar if that is a terminal.
+        progress: Say on standard error if the run resumes, and show a bar if that is a terminal.
     """
     prior = Prior(likelihood.noise_model.parameters, {**DEFAULT_PRIORS, **(priors or {})})
     if not 0 <= seed < 2**32:
