@@ -75,7 +75,8 @@ class _Checked:
         cases = "; ".join(map(_case, self.findings))
         remedy = f"--also-free {shlex.quote(','.join(self.terms))}"
         note = f"the par lacks or holds what may pass for noise: {cases}; to fit it, add {remedy}"
-        if self.given.free_is_chosen or max(x.sigmas for x in self.findings) > _CERTAIN:
+        matters = any(x.is_rival or x.sigmas > _CERTAIN for x in self.findings)
+        if matters or self.given.free_is_chosen:
             self.plain.warnings = (note,)
             self.plain.suspect = "the likeliest cause is what the par lacks or holds"
         else:

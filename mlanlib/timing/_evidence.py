@@ -25,7 +25,7 @@ def log_evidence(model: NoiseModel, prior: Prior, samples: Array, seed: int) -> 
     stand_in = StandIn(model, known)
     ours = fresh[np.arange(_NPOINT) * len(fresh) // _NPOINT]
     points = np.vstack([ours, stand_in.draw(_NPOINT, np.random.default_rng(seed))])
-    log_w = prior.log_density(points).sum(axis=1) - stand_in.log_density(points).sum(axis=1)
+    log_w = stand_in.log_ratios(points, prior).sum(axis=1)
     allowed = np.isfinite(log_w)
     log_w[allowed] += [model.log_likelihood(point) for point in points[allowed]]
 

@@ -18,6 +18,7 @@ Chains are an array of shape (nsweep, nchain, nparameter).
 
 from collections.abc import Callable
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 from numpy.random import Generator
@@ -112,6 +113,14 @@ class _Stepper:
         return vector
 
 
+class _State(NamedTuple):
+    """A vector, with its Gram matrix and its ln L."""
+
+    vector: Array
+    products: Array
+    height: float
+
+
 class _Leaper(_Stepper):
     """Sweeps that mostly leap.
 
@@ -120,40 +129,38 @@ class _Leaper(_Stepper):
 
     def __init__(self, model: NoiseModel, prior: Prior, past: Array, rng: Generator) -> None:
         super().__init__(model, prior, past, rng)
-        self._stand_in = StandIn(model, past)
-        self._members = model.pairs[:, None] == np.arange(model.npair)
-        white = np.unique(model.pairs[model.is_white])
+        self._by_pair = StandIn(model, past)
+        groups, nwhite = self._by_pair.groups, 2 * len(model.systems)
         worth = effective_samples(past)
-        slowness = np.array([worth[model.pairs == pair].min() ** -3 for pair in white])
+        slowness = np.array([worth[own].min() ** -3 for own in groups[:nwhite]])
         self._chances = slowness / slowness.sum()
-
-    def sweep(self, vector: Array) -> Array:
-        # Where each leap of this sweep would land, since it is cheaper to draw them together.
-        count = _WHITE_LEAPS + self._nslow + _SPECTRUM_LEAPS * np.sum(~self.model.is_white)
-        landings = self._stand_in.draw(count, self.rng)
-        ratios = self._log_ratios(np.vstack([vector, landings]))
-        self._ratios = ratios[0]
-        self._landings = zip(self.prior.clip(landings), ratios[1:], strict=True)
-        return super().sweep(vector)
-
-    @property
-    def _nslow(self) -> int:
-        return int(np.ceil(_SLOW_LEAPS * len(self._chances)))
+        self._nslow = int(np.ceil(_SLOW_LEAPS * nwhite))
+        self._nlanding = self._nslow + _SPECTRUM_LEAPS * len(groups[nwhite:]) + _WHITE_LEAPS
+        # A flat spectrum can take the place of an EQUAD, and then neither can leap alone.
+        spectra = groups[model.npair - len(model.counts) :]
+        self._joint = [StandIn(model, past, x[None]) for x in spectra | groups[slowness.argmax()]]
 
     def move_slowest(self, vector: Array, products: Array) -> tuple[Array, Array]:
-        model = self.model
-        now = model.log_likelihood(vector, products)
+        state = _State(vector, products, self.model.log_likelihood(vector, products))
+        for joint in self._joint:
+            (landing,) = joint.draw(1, self.rng)
+            old, new = joint.log_ratios(np.array([state.vector, landing]), self.prior)[:, 0]
+            state = self._leap_whole(
+                state, np.where(joint.groups[0], landing, state.vector), new - old
+            )
+
+        # Where the other leaps of this sweep would land: it is cheaper to draw them together.
+        landings = self._by_pair.draw(self._nlanding, self.rng)
+        ratios = self._by_pair.log_ratios(np.vstack([state.vector, landings]), self.prior)
+        self._ratios = ratios[0]
+        self._landings = zip(self.prior.clip(landings), ratios[1:], strict=True)
         for pair in self.rng.choice(len(self._chances), self._nslow, p=self._chances):
             landing, ratios = next(self._landings)
-            if not np.isfinite(ratios[pair]):
-                continue
-            trial = np.where(model.pairs == pair, landing, vector)
-            amended = model.linear.amended(products, model.scales(vector), model.scales(trial))
-            new = model.log_likelihood(trial, amended)
-            if new + ratios[pair] > now + self._ratios[pair] - self.rng.exponential():
-                vector, products, now = trial, amended, new
+            trial = np.where(self.model.pairs == pair, landing, state.vector)
+            state = self._leap_whole(state, trial, ratios[pair] - self._ratios[pair])
+            if state.vector is trial:
                 self._ratios[pair] = ratios[pair]
-        return vector, products
+        return state.vector, state.products
 
     def move_spectrum(self, vector: Array, moving: Array, log_likelihood: Callable) -> Array:
         return self._leap(vector, moving, log_likelihood, _SPECTRUM_LEAPS)
@@ -162,24 +169,28 @@ class _Leaper(_Stepper):
         vector = self._leap(vector, self.model.is_white, log_likelihood, _WHITE_LEAPS)
         return self.step(vector, self.model.is_white, log_likelihood, _LATER_STEPS)
 
+    def _leap_whole(self, state: _State, trial: Array, log_ratio: float) -> _State:
+        """One leap under the whole likelihood, given the change in `StandIn.log_ratios`."""
+        if not np.isfinite(log_ratio):
+            return state
+        model = self.model
+        old, new = model.scales(state.vector), model.scales(trial)
+        products = model.linear.amended(state.products, old, new)
+        height = model.log_likelihood(trial, products)
+        taken = height + log_ratio > state.height - self.rng.exponential()
+        return _State(trial, products, height) if taken else state
+
     def _leap(self, vector: Array, moving: Array, log_likelihood: Callable, nleap: int) -> Array:
         """As `step`, with leaps."""
-        pairs = self.model.pairs
-        movers = moving @ self._members
+        movers = self._by_pair.groups @ moving
         now = log_likelihood(vector) + self._ratios
         for _ in range(nleap):
             landing, ratios = next(self._landings)
             new = log_likelihood(np.where(moving, landing, vector)) + ratios
             taken = movers & (new > now - self.rng.exponential(size=len(now)))
-            vector = np.where(taken[pairs], landing, vector)
+            vector = np.where(taken[self.model.pairs], landing, vector)
             now = np.where(taken, new, now)
         return vector
-
-    def _log_ratios(self, points: Array) -> Array:
-        """The log of the prior over the stand-in, shape (npoint, npair)."""
-        priors = self.prior.log_density(points)
-        by_pair = np.where(self._members, priors[:, :, None], 0).sum(axis=1)
-        return by_pair - self._stand_in.log_density(points)
 
 
 def settled(chains: Array) -> Array:

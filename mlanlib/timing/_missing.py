@@ -3,6 +3,9 @@
 Each candidate is put to one test. The noise is fitted without it and again with it, and twice the
 gain in ln L follows a chi-square distribution if the term is not needed. So a term counts only if
 it explains the data better than red, DM and white noise of any strength can.
+
+A smaller gain is enough where the term and the noise are rivals: noise is detected without the
+term, and none is with it. The detection would then rest on a fault that is common.
 """
 
 import re
@@ -20,11 +23,13 @@ from ._fitter import Linearised, beyond_limits
 from ._linear import independent, least_squares
 from ._noise_model import NoiseModel, frequency_counts, has_free_dmx
 from ._par import PROCESSES, has
-from ._peak import climb, first_guess
+from ._peak import climb, first_guess, gain_by_processes
 from ._pint import session
 from ._zero_points import jump_masks, selector
 
 _FALSE_ALARM = 0.005  # the chance that noise alone brings in any of the candidates
+_RIVAL_CHANCE = 0.01  # the same for one candidate, if it takes away the detection of noise
+_DETECTED, _UNDETECTED = 5, 3  # the gain in ln L by red and DM noise: the least, and the most
 _WORTH_A_FIT = 0.1  # a candidate's chance under the noise that was fitted without it
 _MOST_FITS = 3  # of candidates, for each term that is found
 _MOST_ROUNDS = 12
@@ -53,6 +58,8 @@ class Finding(NamedTuple):
     """The change in each, with its error, in words."""
     sigmas: float
     """The significance, as of a normal deviate."""
+    is_rival: bool
+    """Whether red or DM noise is detected without the terms, and neither is with them."""
 
 
 def missing_terms(timing: Any, wanted: NoiseModel) -> list[Finding]:
@@ -75,6 +82,7 @@ def missing_terms(timing: Any, wanted: NoiseModel) -> list[Finding]:
             trial.terms,
             ", ".join(search.terms.describe(term, *steps[term]) for term in trial.terms),
             _sigmas(trial.log_chance),
+            trial.is_rival,
         )
         for trial in found
     ]
@@ -168,6 +176,7 @@ class _Trial(NamedTuple):
     vector: Array
     log_chance: float
     """That noise alone would gain as much."""
+    is_rival: bool
 
 
 class _Search:
@@ -185,7 +194,9 @@ class _Search:
         candidates = self._new_parts(candidates)
         trials = [self._fitted(terms) for terms in self._promising(candidates)]
         limit = np.log(_FALSE_ALARM / max(len(candidates), 1))
-        clear = [trial for trial in trials if trial and trial.log_chance < limit]
+        clear = [
+            trial for trial in trials if trial and (trial.log_chance < limit or trial.is_rival)
+        ]
         return min(clear, key=lambda trial: trial.log_chance, default=None)
 
     def accept(self, trial: _Trial) -> None:
@@ -235,15 +246,21 @@ class _Search:
         about = self._with(terms)
         if len(about.errors) - about.design.shape[1] < 3:
             return None
-        vector = climb(self.noise, about.linear(self.noise.basis), self.vector)
+        linear = about.linear(self.noise.basis)
+        vector = climb(self.noise, linear, self.vector)
         _, gain = least_squares(self._gram(terms, vector))
         with_terms = self._height(vector) + gain / 2
         if with_terms - self._height(self.vector) > 3:
             # The new fit may just have found a higher peak, which needs no term.
             again = climb(self.noise, self.linear, vector)
             self.vector = max(self.vector, again, key=self._height)
-        gain = 2 * (with_terms - self._height(self.vector))
-        return _Trial(terms, vector, _log_chance(gain, len(terms)))
+        chance = _log_chance(2 * (with_terms - self._height(self.vector)), len(terms))
+        is_rival = (
+            chance < np.log(_RIVAL_CHANCE)
+            and gain_by_processes(self.noise, linear, vector) < _UNDETECTED
+            and gain_by_processes(self.noise, self.linear, self.vector) > _DETECTED
+        )
+        return _Trial(terms, vector, chance, is_rival)
 
     def _with(self, terms: list[str]) -> Linearised:
         design = np.hstack([self.about.design, self.terms.matrix(terms)])

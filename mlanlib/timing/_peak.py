@@ -24,9 +24,21 @@ def first_guess(model: NoiseModel) -> Array:
     return vector
 
 
-def climb(model: NoiseModel, linear: LinearModel, start: Array) -> Array:
+def gain_by_processes(model: NoiseModel, linear: LinearModel, peak: Array) -> float:
+    """How much higher ln L is at this peak than white noise alone can take it."""
+    white = climb(model, linear, first_guess(model), processes=False)
+    with_them, without = (
+        linear.height(model.scales(x), model.variances(x)) for x in (peak, white)
+    )
+    return with_them - without
+
+
+def climb(model: NoiseModel, linear: LinearModel, start: Array, processes: bool = True) -> Array:
     """The nearest peak of the likelihood. ``linear`` is the model's, or has a wider design."""
     low, high = np.transpose([WIDE_PRIORS[p.kind] for p in model.parameters])
+    if not processes:  # hold each at its weakest and flattest
+        spectra = [p.system is None for p in model.parameters]
+        high[spectra] = low[spectra]
     is_factor = np.array([KINDS[p.kind].is_factor for p in model.parameters])
     # The optimiser sees logs of the factors, and each parameter in units near its error.
     sizes = np.bincount(model.row_pairs, minlength=model.npair)[model.pairs]

@@ -8,6 +8,7 @@ from numpy.random import Generator
 
 from .._arrays import Array
 from ._noise_model import NoiseModel
+from ._prior import Prior
 
 # These were chosen by trial, and bear only on the speed.
 _NLUMP = 6
@@ -21,32 +22,39 @@ class StandIn:
 
     An EFAC and its EQUAD lie on a thin, curved ridge, along which the size of the errors stays
     the same. So the mixtures are of the log of that size, in the place of the EFAC.
+
+    Args:
+        model: Whose parameters they are.
+        samples: Shape (nsample, nparameter).
+        groups: In place of the pairs: whether each parameter is in each, shape (ngroup,
+            nparameter). No pair is split, nor in two groups.
     """
 
-    def __init__(self, model: NoiseModel, samples: Array) -> None:
+    def __init__(self, model: NoiseModel, samples: Array, groups: Array | None = None) -> None:
         self._factors = model.where["efac"] + model.where["dmefac"]
         self._added = model.where["log10_equad"] + model.where["log10_dmequad"]
         pairs = model.pairs[self._added]
         self._errors = np.array([np.median(model.errors[model.row_pairs == i]) for i in pairs])
-        self._members = [model.pairs == pair for pair in range(model.npair)]
+        self.groups = np.arange(model.npair)[:, None] == model.pairs if groups is None else groups
         straight = self._straightened(samples[:: -(-len(samples) // _MOST_SAMPLES)])
-        self._mixtures = [_Mixture(straight[:, own]) for own in self._members]
+        self._mixtures = [_Mixture(straight[:, own]) for own in self.groups]
 
     def draw(self, count: int, rng: Generator) -> Array:
         """Shape (count, nparameter). Some may lie beyond the prior."""
-        points = np.zeros((count, len(self._members[0])))
-        for own, mixture in zip(self._members, self._mixtures, strict=True):
+        points = np.zeros((count, self.groups.shape[1]))
+        for own, mixture in zip(self.groups, self._mixtures, strict=True):
             points[:, own] = mixture.draw(count, rng)
         points[:, self._factors] = np.exp(points[:, self._factors] - self._log_growth(points))
         return points
 
-    def log_density(self, points: Array) -> Array:
-        """Of each pair at each point, shape (npoint, npair)."""
-        straight = self._straightened(points)
-        both = zip(self._members, self._mixtures, strict=True)
-        densities = np.transpose([mixture.log_density(straight[:, own]) for own, mixture in both])
-        densities[:, : len(self._factors)] -= np.log(points[:, self._factors])  # the Jacobian
-        return densities
+    def log_ratios(self, points: Array, prior: Prior) -> Array:
+        """The log of the prior's density over its own, shape (npoint, ngroup)."""
+        straight, priors = self._straightened(points), prior.log_density(points)
+        priors[:, self._factors] += np.log(points[:, self._factors])  # the Jacobian
+        both = zip(self.groups, self._mixtures, strict=True)
+        return np.transpose(
+            [priors[:, own].sum(axis=1) - x.log_density(straight[:, own]) for own, x in both]
+        )
 
     def _straightened(self, points: Array) -> Array:
         straight = points.copy()

@@ -29,7 +29,7 @@ from .noise import DEFAULT_PRIORS, NoiseLikelihood
 
 __all__ = ["NoisePosterior", "sample_noise"]
 
-_MOST_NESTED = 16  # parameters, as for four systems; nested sampling slows sharply with more
+_MOST_NESTED = 8  # parameters, as for one system; nested sampling slows sharply with more
 _NSAMPLE = 10000  # rows of the result
 _ENOUGH = 1000  # effective samples, which give a median to 0.04 standard deviations
 _SAVE_EVERY = 10  # seconds between checkpoints
@@ -56,7 +56,7 @@ def sample_noise(
 ) -> NoisePosterior:
     """Sample the noise parameters, and find the evidence.
 
-    Up to 16 parameters get nested sampling by nautilus, as in the paper. More get Gibbs sampling,
+    Up to 8 parameters get nested sampling by nautilus, as in the paper. More get Gibbs sampling,
     until each has 1,000 effective samples. A warning says if either falls short of that number.
 
     Args:
