@@ -15,7 +15,7 @@ if TYPE_CHECKING:
 _OUTPUTS = (
     *("samples.npz", "summary.json", "evidence.json", "enterprise.json", "residuals.txt"),
     *("fitted.par", "fitted.tempo2.par", "corner.png", "residuals.png", "whitened.png"),
-    "frequencies.json",
+    *("frequencies.json", "fitted.tim"),
 )
 
 

@@ -71,6 +71,7 @@ class NoiseResults:
             "frequencies.json": _json(frequencies),
             "fitted.par": self.timing.parfile(),
             "fitted.tempo2.par": self.timing.parfile("tempo2"),
+            "fitted.tim": self.timing.timfile(),
             "residuals.txt": _table(self.parts),
         }
 

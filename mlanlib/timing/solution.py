@@ -1,7 +1,6 @@
 """Wideband timing with PINT: a model, its TOAs, and their residuals."""
 
 import fnmatch
-import io
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
@@ -12,20 +11,21 @@ from typing import Any
 
 import numpy as np
 from pint.exceptions import UnknownParameter
-from pint.toa import get_TOAs
 
 from .._arrays import Array, frozen
 from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
 from ..io.tim import TOA, numbered_lines
 from . import _fitter
+from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise
+from ._for_tempo2 import for_tempo2, read_otherwise
 from ._missing import BY_FLAG, jump_names
 from ._outliers import THRESHOLD, OutlierTest
-from ._par import PROCESSES, edited, for_tempo2, has, noise_terms, read_model
+from ._par import PROCESSES, edited, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
-from ._tim import check_wideband, repeats, tidy
+from ._tim import check_wideband, read_toas, repeats, tidy
 from ._zero_points import jump_masks, selector, template_jumps
 from .residuals import ResidualParts, split
 
@@ -69,7 +69,8 @@ def load_timing(
         sites = check_wideband(lines)
     said += repeats(lines)
     with session(f"loading {name}", model, sites) as heard:
-        table = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
+        table = read_toas(lines, model)
+        notes += read_otherwise(model, table)
         model, matched = _matched(model, table)
     if lost := len(sites) - len(table):
         said.append(f"left out {lost} TOAs beyond the tim file's EMIN, EMAX, FMIN or FMAX")
@@ -183,18 +184,24 @@ class Timing:
     def parfile(self, format: str = "pint") -> str:
         """The model as the text of a par file, for ``"pint"`` or ``"tempo2"``.
 
-        It warns if the model has a delay that tempo2 cannot hold.
+        It warns if the model has a delay that tempo2 is not known to compute as we do.
         """
         if format not in ("pint", "tempo2"):
             raise MlanError(f"format must be 'pint' or 'tempo2', not {format!r}")
         with quietly("writing the par file"):
             if format == "pint":
                 return self.model.as_parfile(include_info=False)
-            text, lost = for_tempo2(self.model)
-        if lost:
-            note = f"the par for tempo2 lacks {lost}, which tempo2 cannot hold; refit it there"
+            text, doubts = for_tempo2(self.model, self.toas)
+        for note in doubts:
             warnings.warn(note, MlanWarning, stacklevel=2)
         return text
+
+    def timfile(self) -> str:
+        """The TOAs as they were analysed, as the text of a tim file for PINT or tempo2.
+
+        Dropped TOAs are comments. Any `shape_bias` is taken out of the times and DMs.
+        """
+        return as_analysed(self.model, self.toas, self.shape_bias)
 
     def with_free(self, names: Sequence[str]) -> "Timing":
         """With just these parameters free, here and in a noise analysis.
