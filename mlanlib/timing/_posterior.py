@@ -1,17 +1,16 @@
 """Samples of the noise parameters, and their file."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
 from .._arrays import Array
 from .._files import PathLike, read_npz, replacing
+from ._limits import is_detected, upper_limit
 from ._noise_model import KINDS
 
 _FORMAT_VERSION = 1
 _AMPLITUDES = tuple(kind for kind, known in KINDS.items() if known.is_amplitude)
-_WEAKEST = 0.1  # the share of a prior's range that stands for no noise at all
-_DETECTED = 20  # the Bayes factor against that
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -32,6 +31,12 @@ class NoisePosterior:
     effective_samples: float = np.nan
     """How many independent samples these are worth, for the parameter that has fewest. It is nan
     for a file that does not say."""
+    _: KW_ONLY
+    limits: Array = field(default_factory=lambda: np.zeros(0))
+    """Each parameter's upper limit if that is known better than from the samples; else nan.
+
+    :meta private:
+    """
 
     def __getitem__(self, name: str) -> Array:
         return self.samples[:, self.names.index(name)]
@@ -49,12 +54,20 @@ class NoisePosterior:
         That is for a prior uniform in the amplitude itself, as timing arrays quote theirs.
         """
         summary = {}
-        for name, column, bounds in zip(self.names, self.samples.T, self.bounds, strict=True):
+        for i, (name, column) in enumerate(zip(self.names, self.samples.T, strict=True)):
             median, low, high = np.percentile(column, [50, 16, 84]).tolist()
             summary[name] = {"median": median, "low": low, "high": high}
             if name.startswith(_AMPLITUDES):
-                summary[name] |= _detection(column, *bounds)
+                summary[name] |= self._detection(i)
         return summary
+
+    def _detection(self, i: int) -> dict[str, float]:
+        logs = self.samples[:, i]
+        if is_detected(logs, *self.bounds[i]):
+            return {"detected": True}
+        is_known = len(self.limits) and np.isfinite(self.limits[i])
+        limit = float(self.limits[i]) if is_known else upper_limit(np.sort(logs))
+        return {"detected": False, "upper_limit": limit}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a .npz file without pickles."""
@@ -68,15 +81,5 @@ class NoisePosterior:
             names, notes = (tuple(map(str, saved[key])) for key in ("names", "warnings"))
             evidence = float(saved["log_evidence"])
             worth = float(saved.get("effective_samples", np.nan))
-            return cls(names, saved["samples"], saved["bounds"], evidence, notes, worth)
-
-
-def _detection(logs: Array, low: float, high: float) -> dict[str, float]:
-    """Whether the samples of an amplitude's log have left the bottom of their prior."""
-    # The Bayes factor is the prior's share there over the posterior's (Savage and Dickey).
-    if np.mean(logs < low + _WEAKEST * (high - low)) < _WEAKEST / _DETECTED:
-        return {"detected": True}
-    ranked = np.sort(logs)
-    shares = np.cumsum(10 ** (ranked - ranked[-1]))
-    limit = ranked[np.searchsorted(shares, 0.95 * shares[-1])]
-    return {"detected": False, "upper_limit": float(limit)}
+            samples, limits = saved["samples"], saved.get("limits", np.zeros(0))
+            return cls(names, samples, saved["bounds"], evidence, notes, worth, limits=limits)

@@ -23,6 +23,7 @@ from ..errors import TURN, MlanError, MlanWarning, naming
 from . import _gibbs
 from ._advice import advice
 from ._evidence import log_evidence
+from ._limits import spectrum_limits
 from ._posterior import NoisePosterior
 from ._prior import Prior
 from .noise import DEFAULT_PRIORS, NoiseLikelihood
@@ -85,6 +86,7 @@ def sample_noise(
     # The matrices are too small to gain from threads, and would lose to their overhead.
     with threadpool_limits(1), bar:
         samples, evidence, worth = sampler(likelihood, prior, seed, _Progress(file, bar, progress))
+        limits = frozen(spectrum_limits(likelihood.noise_model, prior, samples))
 
     notes = advice(likelihood, prior, samples)
     if worth < _ENOUGH:
@@ -95,7 +97,9 @@ def sample_noise(
     for note in notes:
         warnings.warn(note, MlanWarning, stacklevel=2)
     names, bounds = tuple(likelihood.names), frozen(prior.bounds)
-    return NoisePosterior(names, frozen(samples), bounds, evidence, tuple(notes), worth)
+    return NoisePosterior(
+        names, frozen(samples), bounds, evidence, tuple(notes), worth, limits=limits
+    )
 
 
 @dataclass

@@ -81,7 +81,7 @@ def test_poor_convergence_is_reported(many, monkeypatch, tmp_path):
     assert again.samples.shape == (10000, 12) and "not converged" in str(again.warnings)
 
 
-def test_a_resumed_run_equals_an_unbroken_one(many, brief, monkeypatch, tmp_path):
+def test_a_resumed_run_equals_an_unbroken_one(many, brief, monkeypatch, tmp_path, capsys):
     advance, lengths = _gibbs.advance, []
 
     def interrupted(model, prior, chains, *rest):
@@ -96,7 +96,8 @@ def test_a_resumed_run_equals_an_unbroken_one(many, brief, monkeypatch, tmp_path
     monkeypatch.setattr(_gibbs, "advance", interrupted)
     with pytest.raises(KeyboardInterrupt):
         sample_noise(many, checkpoint=tmp_path)
-    resumed = sample_noise(many, checkpoint=tmp_path)
+    resumed = sample_noise(many, checkpoint=tmp_path, progress=True)
+    assert "resumed the run from checkpoint-" in capsys.readouterr().err
     assert lengths[2] == lengths[1] and np.array_equal(resumed.samples, whole.samples)
     assert resumed.log_evidence == whole.log_evidence
 

@@ -8,6 +8,9 @@ from timing_helpers import K, dense, dense_covariance, noisy
 
 from mlanlib import MlanError, MlanWarning
 from mlanlib.timing import NoiseLikelihood, NoisePosterior, load_timing
+from mlanlib.timing._advice import advice
+from mlanlib.timing._prior import Prior
+from mlanlib.timing.noise import DEFAULT_PRIORS
 
 VALUES = {"efac_A": 1, "efac_B": 1.2, "log10_equad_A": -7, "log10_equad_B": -6.5}
 VALUES |= {"dmefac_A": 1, "dmefac_B": 1.1, "log10_red_amp": -14, "red_index": 3}
@@ -178,7 +181,8 @@ def test_errors_far_above_the_pars_are_put_down_to_dmx(files):
     likelihood = NoiseLikelihood(timing, red_noise=False)
 
     def notes(efac, equad, likelihood=likelihood):
-        return likelihood.excess_errors(np.array([[efac, np.log10(equad), 1, -13, 3]]))
+        prior = Prior(likelihood.noise_model.parameters, DEFAULT_PRIORS)
+        return advice(likelihood, prior, np.array([[efac, np.log10(equad), 1, -13, 3]]))
 
     assert "4.7 times the par's own" in notes(7, 3e-6)[0] and "--no-dm-noise" in notes(7, 3e-6)[0]
     assert not notes(4, 1e-9)  # a larger EFAC in place of EQUAD is no excess

@@ -59,6 +59,8 @@ def test_an_outlier_is_named_and_dropped(mlan, campaign, files):
     assert status == 0 and err.count("outlier: ") == 1
     assert f"outlier: MJD {toas[20].epoch.mjd:.1f}" in err
     assert json.loads(Path("out/evidence.json").read_text())["ntoa"] == 59
+    assert len(load_timing("out/fitted.par", "out/fitted.tim")) == 59
+    assert Path("out/fitted.tim").read_text().count("\nC ") == 1
 
 
 @pytest.mark.trial
