@@ -1,4 +1,4 @@
-"""Benchmarks of the search for terms that a par lacks: ``python tests/benchmark_terms.py PART [N]``.
+"""Benchmarks of the search for missing terms: ``python tests/benchmark_terms.py PART [N]``.
 
 quiet   How many of N simulated campaigns (40) with true red and DM noise, and no event at the
         observatory, get a term or a warning? (2 minutes)
@@ -88,9 +88,8 @@ def events(par, count=10):
             else:
                 peak = _peak.climb(fitted, fitted.linear, _peak.first_guess(fitted))
                 feigned[i] += _peak.gain_by_processes(fitted, fitted.linear, peak) > 5
-    print(
-        f"| step (µs) | found, of {count} | missed, and noise gains over 5 in ln L |\n|---|---|---|"
-    )
+    print(f"| step (µs) | found, of {count} | missed, and noise gains over 5 in ln L |")
+    print("|---|---|---|")
     for size, hits, false in zip(sizes, found, feigned, strict=True):
         print(f"| {size * 1e6:g} | {hits} | {false} |")
 

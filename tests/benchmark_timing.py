@@ -3,8 +3,9 @@
 errors    Are the timing parameters' errors honest? Each of N simulated campaigns (20; about 20 s
           each) has its own red and DM noise, from too weak to detect to strong. It goes from
           portraits to the timing model as ``mlan noise`` does.
-large     How long do 1,000 simulated TOAs of 8 systems take? (3 minutes)
-samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (12 minutes)
+published How long do the 660 real TOAs of B1937+21 take, by default? (2 minutes)
+large     How long do 1,000 simulated TOAs of 8 systems take? (1 minute)
+samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (3 minutes)
 outliers  Are good TOAs spared and bad ones named, in N simulated data sets of each of two
           kinds? (25; 5 minutes)
 moved     Is a real TOA of B1855+09 named once it is moved by 8 errors, in N trials? (20)
@@ -31,7 +32,9 @@ from mlanlib import datasets
 from mlanlib.timing import (
     Imperfections,
     NoiseLikelihood,
+    NoiseResults,
     load_timing,
+    prepare_noise,
     sample_noise,
     sampling,
     simulate_campaign,
@@ -99,6 +102,14 @@ def true_model(par):
     return simulate_campaign(par, TEMPLATE, [59000], [400, 500], 16).model
 
 
+def published(_):
+    files = (datasets.fetch(f"B1937+21/B1937+21.15y.wb.{end}") for end in ("par", "tim"))
+    likelihood = prepare_noise(load_timing(*files))
+    print(f"loading and checks: {time.process_time():.0f} s")
+    results = NoiseResults(likelihood, timed(likelihood))
+    print(f"chi-square {results.chi2:.0f} for {results.timing.dof} degrees of freedom")
+
+
 def large(par):
     model, red, dm = true_model(par), (-14, 3.5), (-13.5, 2.5)
     toas, equads = exact_toas(model, 1000, 8, 1e-7), np.array([0, 1, 0.5, 3, 1, 0.3, 0, 2]) * 1e-7
@@ -116,9 +127,9 @@ def samplers(_):
     timing = load_timing(*files, ephem="DE440")
     likelihood = NoiseLikelihood(timing, dm_noise=False, nlinear=30, nlog=0)
     priors = {"efac": norm(1, 0.25), "dmefac": norm(1, 0.25)}  # NANOGrav's
-    with mock.patch.object(sampling, "_MOST_NESTED", 0):
-        gibbs = timed(likelihood, priors=priors).samples
-    nested = timed(likelihood, priors=priors, live_points=300).samples
+    gibbs = timed(likelihood, priors=priors).samples
+    with mock.patch.object(sampling, "_MOST_NESTED", 99):
+        nested = timed(likelihood, priors=priors, live_points=300).samples
     gaps = np.abs(np.median(gibbs, axis=0) - np.median(nested, axis=0)) / nested.std(axis=0)
     widths = gibbs.std(axis=0) / nested.std(axis=0)
     print(f"medians differ by at most {gaps.max():.2f} sigma ({likelihood.names[gaps.argmax()]})")
@@ -158,12 +169,12 @@ def outlier_trial(model, toas, rng):
 
 
 def moved(par, count=20):
-    published, tim = (
+    theirs, tim = (
         datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim")
     )
     lines = Path(tim).read_text().splitlines()
     rows = [i for i, line in enumerate(lines) if "-pp_dm" in line and not line.startswith("C ")]
-    whole = load_timing(published, tim, ephem="DE440")
+    whole = load_timing(theirs, tim, ephem="DE440")
     errors = whole.model.scaled_toa_uncertainty(whole.toas).to_value("day")  # with EFAC and EQUAD
     assert len(errors) == len(rows)
     rng, named, others = np.random.default_rng(0), 0, 0
@@ -173,13 +184,13 @@ def moved(par, count=20):
         edited = list(lines)
         edited[rows[bad]] = f"{name} {freq} {mjd} {rest}"
         par.with_suffix(".tim").write_text("\n".join(edited))
-        found = set(load_timing(published, par.with_suffix(".tim"), ephem="DE440").outliers())
+        found = set(load_timing(theirs, par.with_suffix(".tim"), ephem="DE440").outliers())
         named, others = named + (bad in found), others + bool(found - {bad})
     print(f"of {count} moved TOAs, {named} are named; another is named {others} times")
 
 
 def main(part="errors", *counts):
-    parts = {run.__name__: run for run in (errors, large, samplers, outliers, moved)}
+    parts = {run.__name__: run for run in (errors, published, large, samplers, outliers, moved)}
     if part not in parts:
         sys.exit(__doc__)
     warnings.simplefilter("ignore", mlanlib.MlanWarning)

@@ -6,11 +6,12 @@ import numpy as np
 
 from .._arrays import Array
 from ._fitter import listed
-from ._noise_model import KINDS
+from ._noise_model import KINDS, Parameter
 from ._prior import Edge, Prior
 from .noise import NoiseLikelihood
 
-_UNMEASURED = 3  # the ratio of the ends of a factor's central 95%, if only its prior bounds it
+_FAR_ABOVE = 1.5  # our errors over the par's; a system's are measured to 10 or 20%
+_UNMEASURED = 2  # the ratio of the ends of a factor's central 95%, if only its prior bounds it
 
 _TRADE = (
     "where EQUAD or DMEQUAD rules, only its product with the factor is measured, which does no "
@@ -26,16 +27,18 @@ def advice(likelihood: NoiseLikelihood, prior: Prior, samples: Array) -> list[st
     excess = likelihood.excess_errors(samples)
     by_cause: dict[str, list[Edge]] = defaultdict(list)
     for edge in prior.edges(samples):
-        by_cause[_cause(likelihood, edge, samples, bool(excess))].append(edge)
+        by_cause[_cause_of_edge(likelihood, edge, samples, excess)].append(edge)
     signs = {cause: _in_words(edges) for cause, edges in by_cause.items()}
-    if excess:
-        cause = likelihood.suspect or (_NO_DMEQUAD if _NO_DMEQUAD in signs else _NO_DMX)
-        sign = f"EFAC and its kin make one system's errors {excess:.1f} times the par's own"
+    if excess.max() > _FAR_ABOVE:
+        worst = next(p for p in likelihood.noise_model.parameters if p.pair == excess.argmax())
+        cause = _cause_of_excess(likelihood, worst) or _NO_DMX
+        whose = f"the errors of {worst.system}" if worst.system else "the errors"
+        sign = f"EFAC and its kin make {whose} {excess.max():.1f} times the par's own"
         signs[cause] = f"{signs[cause]}, and {sign}" if cause in signs else sign
     return [f"{sign}; {cause}" for cause, sign in signs.items()]
 
 
-def _cause(likelihood: NoiseLikelihood, edge: Edge, samples: Array, excess: bool) -> str:
+def _cause_of_edge(likelihood: NoiseLikelihood, edge: Edge, samples: Array, excess: Array) -> str:
     model, parameter = likelihood.noise_model, edge.parameter
     has_partner = np.sum(model.pairs == parameter.pair) == 2
     if KINDS[parameter.kind].is_factor and has_partner:
@@ -44,11 +47,17 @@ def _cause(likelihood: NoiseLikelihood, edge: Edge, samples: Array, excess: bool
             return _TRADE
     if edge.side == "lower":
         return _NARROW
-    if likelihood.suspect:
-        return likelihood.suspect
-    if parameter.kind == "dmefac" and not has_partner:
+    otherwise = _NO_DMX if excess[parameter.pair] > _FAR_ABOVE else _NARROW
+    return _cause_of_excess(likelihood, parameter) or otherwise
+
+
+def _cause_of_excess(likelihood: NoiseLikelihood, parameter: Parameter) -> str | None:
+    """What is known that could make this parameter too large."""
+    if parameter.system in likelihood.suspects:
+        return likelihood.suspects[parameter.system]
+    if parameter.kind == "dmefac" and "log10_dmequad" not in likelihood.kinds:
         return _NO_DMEQUAD
-    return _NO_DMX if excess else _NARROW
+    return None
 
 
 def _in_words(edges: list[Edge]) -> str:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from .._arrays import Array
-from ..errors import MlanWarning
+from ..errors import MlanError, MlanWarning
 from ._missing import Finding, missing_terms
 from ._noise_model import par_scales
 from ._outliers import OutlierTest
@@ -18,6 +18,8 @@ from .noise import NoiseLikelihood
 from .solution import Timing
 
 _CERTAIN = 5  # sigmas of a term; below that, a par's authors may have left it out knowingly
+_OUTLIERS = "the likeliest cause is the outliers; --drop-outliers drops them"
+_TERMS = "the likeliest cause is what the par lacks or holds"
 
 Maker = Callable[[Timing], NoiseLikelihood]
 
@@ -47,8 +49,9 @@ def prepare_noise(timing: Timing, *, drop_outliers: bool = False, **model: Any) 
 
     likelihood = checked.likelihood().with_dm_changes(changes)
     likelihood.outliers = tuple(notes)
-    if len(bad) and not drop_outliers and not likelihood.suspect:
-        likelihood.suspect = "the likeliest cause is the outliers; --drop-outliers drops them"
+    if len(bad) and not drop_outliers:
+        systems = [likelihood.noise_model.labels[i] for i in bad]
+        likelihood.suspects |= dict.fromkeys([None, *systems], _OUTLIERS)
     for warning in likelihood.warnings:
         warnings.warn(warning, MlanWarning, stacklevel=2)
     return likelihood
@@ -60,7 +63,11 @@ class _Checked:
     def __init__(self, timing: Timing, make: Maker) -> None:
         self.given = timing
         self.plain = make(timing)
-        self.findings = missing_terms(self.plain.timing, self.plain.noise_model)
+        self.findings: list[Finding] = []
+        try:
+            self.findings = missing_terms(self.plain.timing, self.plain.noise_model)
+        except MlanError as error:  # PINT lacks the derivative of a parameter that the par holds
+            self.plain.warnings = (f"could not try the terms that the par lacks: {error}",)
         self.terms = [term for finding in self.findings for term in finding.terms]
         self.complete = make(timing.also_free(self.terms)) if self.terms else self.plain
 
@@ -78,7 +85,7 @@ class _Checked:
         matters = any(x.is_rival or x.sigmas > _CERTAIN for x in self.findings)
         if matters or self.given.free_is_chosen:
             self.plain.warnings = (note,)
-            self.plain.suspect = "the likeliest cause is what the par lacks or holds"
+            self.plain.suspects = dict.fromkeys([None, *self.plain.systems], _TERMS)
         else:
             self.plain.timing = self.plain.timing.noting(note)
         return self.plain

@@ -20,6 +20,7 @@ from scipy import special, stats
 
 from .._arrays import Array
 from ._fitter import Linearised, beyond_limits
+from ._freeing import BY_FLAG, jump_names
 from ._linear import independent, least_squares
 from ._noise_model import NoiseModel, frequency_counts, has_free_dmx
 from ._par import PROCESSES, has
@@ -36,8 +37,6 @@ _MOST_ROUNDS = 12
 _NLOG = 4  # frequencies below 1/span, without which a slow wander would need terms
 _ABSORBED = 1e-6  # what the design leaves of a column that adds nothing to it
 
-BY_FLAG = re.compile(r"(JUMP|DMJUMP)\s+(-\S+)\s+(\S+)", re.IGNORECASE)
-"""A jump as a par names it, without its value."""
 _FLAGS = ("be", "fe", "f", "sys", "group")  # those that name an observatory's equipment
 # Not F2 and beyond, which are what steep red noise looks like.
 _ALONE = re.compile(
@@ -71,7 +70,7 @@ def missing_terms(timing: Any, wanted: NoiseModel) -> list[Finding]:
     noise = NoiseModel(timing, wanted.flag, counts, dmequad=True, ecorr=ecorr)
     candidates = _candidates(timing, wanted.flag)
     search = _Search(noise, _Terms.of(timing, candidates), timing.linearised)
-    found = []
+    found: list[_Trial] = []
     while len(found) < _MOST_ROUNDS and (best := search.best(candidates)):
         found.append(best)
         search.accept(best)
@@ -88,12 +87,6 @@ def missing_terms(timing: Any, wanted: NoiseModel) -> list[Finding]:
     ]
 
 
-def jump_names(model: Any) -> dict[str, str]:
-    """PINT's name for each of a model's jumps, by its words in a par, such as ``JUMP -be NEW``."""
-    jumps = [model[p] for p in model.params if "JUMP" in p and getattr(model[p], "key", None)]
-    return {f"{jump.origin_name} {selector(jump)}": jump.name for jump in jumps}
-
-
 def _candidates(timing: Any, flag: str) -> list[list[str]]:
     """The sets of terms to try. Of two that do the same, the earlier is the more natural."""
     model = timing.model
@@ -103,7 +96,8 @@ def _candidates(timing: Any, flag: str) -> list[list[str]]:
         if has(model, name) and model[name].frozen and not isinstance(model[name], funcParameter)
     ]
     lacking = [name for name in ("NE_SW", "DM1", "DM2") if not has(model, name)]
-    names = held + lacking
+    empty = [name for name, mask in jump_masks(model, timing.toas).items() if not mask.any()]
+    names = [name for name in held + lacking if name not in empty]
     if "SolarWindDispersionX" in model.components:
         names = [name for name in names if name != "NE_SW"]
     words = {name: jump for jump, name in jump_names(model).items() if BY_FLAG.fullmatch(jump)}
@@ -119,9 +113,10 @@ def _jumps(timing: Any, flag: str) -> list[list[str]]:
     singles, together = [], []
     for key in dict.fromkeys((*_FLAGS, flag)):
         labels = np.array([label or "" for label in timing.flag(key)])
-        values, counts = np.unique(labels, return_counts=True)
+        unique, counts = np.unique(labels, return_counts=True)
         # The commonest comes last, so that it stays the reference.
-        values = [value for value in values[np.argsort(counts, kind="stable")] if value]
+        values = unique[np.argsort(counts, kind="stable")].tolist()
+        values = [value for value in values if value and "#" not in value]  # a comment in a par
         for kind in ("JUMP", "DMJUMP") if len(counts) > 1 else ():
             fresh = [value for value in values if (kind, (labels == value).tobytes()) not in seen]
             seen |= {(kind, (labels == value).tobytes()) for value in fresh}

@@ -33,7 +33,6 @@ TNREDAMP and TNDMAMP."""
 
 _DRAWS = 2000  # of the noise posterior: enough to find the tails of a timing parameter
 _LONG_TAIL = 2  # a standard deviation over its error, where a normal distribution has 1
-_FAR_ABOVE = 1.5  # our errors over the par's; a system's are measured to 10 or 20%
 _MARGIN = 1e-4  # days between a DMX window's ends and its TOAs
 # PINT's components that can imitate each process.
 _RIVALS = {"red": ("Wave", "WaveX", "IFunc"), "dm": ("DMWaveX",)}
@@ -77,11 +76,6 @@ class NoiseLikelihood:
     """What `prepare_noise` found that may pass for noise, and did not fit."""
     outliers: tuple[str, ...] = ()
     """A line for each outlier that `prepare_noise` named."""
-    suspect: str = ""
-    """What to blame first if the noise comes out too strong.
-
-    :meta private:
-    """
 
     def __init__(
         self,
@@ -96,6 +90,8 @@ class NoiseLikelihood:
     ) -> None:
         self._flag = group_by.lstrip("-").lower()
         self._given = timing
+        # Not public: what to blame if a system's noise, or for None a process, is too strong.
+        self.suspects: dict[str | None, str] = {}
         labels = timing.flag(self._flag)
         if None in labels and (any(labels) or self._flag != "f"):
             raise MlanError(
@@ -215,7 +211,8 @@ class NoiseLikelihood:
         note = f"kept the TOAs of MJD {days}, which stand out as a brief change of DM does"
         if timing.free_is_chosen or "DispersionDMX" in timing.model.components:
             result.timing = timing.noting(f"{note}; it will pass for noise")
-            result.suspect = self.suspect or "the likeliest cause is a brief change of DM"
+            cause = "the likeliest cause is a brief change of DM"
+            result.suspects = dict.fromkeys([None, *self.systems], cause) | self.suspects
             return result
         lines = []
         for i, (first, last) in enumerate(spans, 1):
@@ -225,20 +222,21 @@ class NoiseLikelihood:
         result._linearise(timing.noting(f"{note}, and fitted a DMX window to each").fit())
         return result
 
-    def excess_errors(self, samples: Array) -> float | None:
-        """The worst system's errors over the par's own, if they are far larger without its DMX.
+    def excess_errors(self, samples: Array) -> Array:
+        """For each pair, its rows' errors over the par's own if DM noise replaced DMX; else zero.
 
         Whole errors are compared, since EFAC and EQUAD can trade against each other.
 
         :meta private:
         """
         had, noise = set(self._given.model.components), self.noise_model
-        if "dm" not in self.counts or not {"DispersionDMX", "ScaleToaError"} <= had:
-            return None
-        ours = np.median([noise.scales(x) for x in samples[:: len(samples) // 200 + 1]], axis=0)
-        ratios = ours / par_scales(self._given)
-        worst = max(np.median(ratios[noise.row_pairs == pair]) for pair in set(noise.row_pairs))
-        return worst if worst > _FAR_ABOVE else None
+        excess = np.zeros(noise.npair)
+        if "dm" in self.counts and {"DispersionDMX", "ScaleToaError"} <= had:
+            some = samples[:: len(samples) // _DRAWS + 1]
+            ratios = np.median([noise.scales(x) for x in some], axis=0) / par_scales(self._given)
+            for pair in np.unique(noise.row_pairs):
+                excess[pair] = np.median(ratios[noise.row_pairs == pair])
+        return excess
 
     def _vector(self, values: Any) -> Array:
         """The values as an array in the order of `names`."""

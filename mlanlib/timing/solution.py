@@ -1,16 +1,14 @@
 """Wideband timing with PINT: a model, its TOAs, and their residuals."""
 
-import fnmatch
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pint.exceptions import UnknownParameter
 
 from .._arrays import Array, frozen
 from .._files import PathLike
@@ -20,7 +18,7 @@ from . import _fitter
 from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise
 from ._for_tempo2 import for_tempo2, read_otherwise
-from ._missing import BY_FLAG, jump_names
+from ._freeing import freeing
 from ._outliers import THRESHOLD, OutlierTest
 from ._par import PROCESSES, edited, has, noise_terms, read_model
 from ._pint import quietly, session
@@ -30,9 +28,6 @@ from ._zero_points import jump_masks, selector, template_jumps
 from .residuals import ResidualParts, split
 
 __all__ = ["Timing", "load_timing"]
-
-_ZERO_IF_ABSENT = ("F1", "DM1", "DM2", "NE_SW")
-_EPOCHS = {"DMEPOCH": ("DM1", "DM2"), "POSEPOCH": ("PMRA", "PMDEC", "PMELONG", "PMELAT")}
 
 
 def load_timing(
@@ -210,13 +205,15 @@ class Timing:
         model lacks them, and so is a jump that is named as in a par, such as ``JUMP -be NEW``.
         """
         notes = tuple(note for note in self.notes if not isinstance(note, FreedomNote))
-        return replace(self, model=self._freeing(names), notes=notes, free_is_chosen=True)
+        model = freeing(self.model, self.toas, names)
+        return replace(self, model=model, notes=notes, free_is_chosen=True)
 
     def also_free(self, names: Sequence[str]) -> "Timing":
         """With these parameters free as well as those that are."""
         if not names:
             return self
-        return replace(self, model=self._freeing([*self.model.free_params, *names]))
+        free = [*self.model.free_params, *names]
+        return replace(self, model=freeing(self.model, self.toas, free))
 
     def without_dmx(self) -> "Timing":
         """With a quadratic in time and the solar wind in place of any DMX windows.
@@ -326,29 +323,3 @@ class Timing:
             values -= self.shape_bias
             values[0] += np.average(self.shape_bias[0], weights=self.toa_errors**-2)
         return frozen(values.ravel())
-
-    def _freeing(self, names: Sequence[str]) -> Any:
-        """A copy of the model in which just these are free."""
-        jumps = [jump for name in names if (jump := BY_FLAG.fullmatch(name.strip()))]
-        names = [name.strip().upper() for name in names if not BY_FLAG.fullmatch(name.strip())]
-        extra = [f"{p} 0" for p in _ZERO_IF_ABSENT if p in names and not has(self.model, p)]
-        for epoch, needing in _EPOCHS.items():
-            if set(needing) & set(names) and not has(self.model, epoch):
-                extra.append(f"{epoch} {self.mjds.mean():.0f}")
-        wanted = [f"{jump[1].upper()} {jump[2].lower()} {jump[3]}" for jump in jumps]
-        present = jump_names(self.model)
-        extra += [f"{jump} 0" for jump in dict.fromkeys(wanted) if jump not in present]
-        model = edited(self.model, add=extra)
-        known = [p for p in {*model.fittable_params, *model.free_params} if has(model, p)]
-        free = [jump_names(model)[jump] for jump in wanted]
-        for jump, name in zip(wanted, free, strict=True):
-            if not len(model[name].select_toa_mask(self.toas)):
-                raise MlanError(f"{jump} matches no TOA; check the TOAs' flags")
-        for name in names:
-            with suppress(UnknownParameter):
-                name = name if name in known else model.match_param_aliases(name)
-            if not (matches := fnmatch.filter(known, name)):
-                raise MlanError(f"the timing model has no {name} to fit")
-            free += matches
-        model.free_params = list(dict.fromkeys(free))
-        return model

@@ -79,7 +79,7 @@ def test_advice_names_one_cause_for_many_edges(white):
 
 
 def test_the_stand_ins_density_is_that_of_its_draws(white):
-    """The mean of the prior over the stand-in, at the stand-in's draws, is the prior's integral."""
+    """At its own draws, the mean of the prior over its density is the prior's integral."""
     laws = {"efac": stats.norm(2, 0.3), "log10_equad": stats.norm(-6, 0.3)}
     prior = Prior(white.noise_model.parameters, DEFAULT_PRIORS | laws)
     rng = np.random.default_rng(0)
