@@ -1,13 +1,16 @@
 """Samples of the noise parameters, and their file."""
 
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, field
 
 import numpy as np
 
 from .._arrays import Array
 from .._files import PathLike, read_npz, replacing
+from ._limits import is_detected, upper_limit
+from ._noise_model import KINDS
 
 _FORMAT_VERSION = 1
+_AMPLITUDES = tuple(kind for kind, known in KINDS.items() if known.is_amplitude)
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -28,6 +31,12 @@ class NoisePosterior:
     effective_samples: float = np.nan
     """How many independent samples these are worth, for the parameter that has fewest. It is nan
     for a file that does not say."""
+    _: KW_ONLY
+    limits: Array = field(default_factory=lambda: np.zeros(0))
+    """Each parameter's upper limit if that is known better than from the samples; else nan.
+
+    :meta private:
+    """
 
     def __getitem__(self, name: str) -> Array:
         return self.samples[:, self.names.index(name)]
@@ -38,12 +47,27 @@ class NoisePosterior:
         return {name: row["median"] for name, row in self.summary().items()}
 
     def summary(self) -> dict[str, dict[str, float]]:
-        """Each parameter's ``median``, and the ``low`` and ``high`` ends of the central 68%."""
-        rows = np.percentile(self.samples, [50, 16, 84], axis=0).T.tolist()
-        return {
-            name: {"median": median, "low": low, "high": high}
-            for name, (median, low, high) in zip(self.names, rows, strict=True)
-        }
+        """Each parameter's ``median``, and the ``low`` and ``high`` ends of the central 68%.
+
+        The log of an amplitude, such as ``log10_red_amp``, also says whether it is ``detected``.
+        If not, its prior set those three, and the result to quote is its 95% ``upper_limit``.
+        That is for a prior uniform in the amplitude itself, as timing arrays quote theirs.
+        """
+        summary = {}
+        for i, (name, column) in enumerate(zip(self.names, self.samples.T, strict=True)):
+            median, low, high = np.percentile(column, [50, 16, 84]).tolist()
+            summary[name] = {"median": median, "low": low, "high": high}
+            if name.startswith(_AMPLITUDES):
+                summary[name] |= self._detection(i)
+        return summary
+
+    def _detection(self, i: int) -> dict[str, float]:
+        logs = self.samples[:, i]
+        if is_detected(logs, *self.bounds[i]):
+            return {"detected": True}
+        is_known = len(self.limits) and np.isfinite(self.limits[i])
+        limit = float(self.limits[i]) if is_known else upper_limit(np.sort(logs))
+        return {"detected": False, "upper_limit": limit}
 
     def save(self, path: PathLike, *, overwrite: bool = False) -> None:
         """Write a .npz file without pickles."""
@@ -57,4 +81,5 @@ class NoisePosterior:
             names, notes = (tuple(map(str, saved[key])) for key in ("names", "warnings"))
             evidence = float(saved["log_evidence"])
             worth = float(saved.get("effective_samples", np.nan))
-            return cls(names, saved["samples"], saved["bounds"], evidence, notes, worth)
+            samples, limits = saved["samples"], saved.get("limits", np.zeros(0))
+            return cls(names, samples, saved["bounds"], evidence, notes, worth, limits=limits)

@@ -1,16 +1,14 @@
 """Wideband timing with PINT: a model, its TOAs, and their residuals."""
 
-import fnmatch
 import os
 import warnings
 from collections.abc import Iterable, Mapping, Sequence
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
 import numpy as np
-from pint.exceptions import UnknownParameter
 
 from .._arrays import Array, frozen
 from .._files import PathLike
@@ -20,7 +18,8 @@ from . import _fitter
 from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise
 from ._for_tempo2 import for_tempo2, read_otherwise
-from ._outliers import THRESHOLD, find_outliers
+from ._freeing import freeing
+from ._outliers import THRESHOLD, OutlierTest
 from ._par import PROCESSES, edited, has, noise_terms, read_model
 from ._pint import quietly, session
 from ._shape_bias import shape_notes
@@ -29,8 +28,6 @@ from ._zero_points import jump_masks, selector, template_jumps
 from .residuals import ResidualParts, split
 
 __all__ = ["Timing", "load_timing"]
-
-_ZERO_IF_ABSENT = ("F1", "DM1", "DM2", "NE_SW")
 
 
 def load_timing(
@@ -205,14 +202,18 @@ class Timing:
         """With just these parameters free, here and in a noise analysis.
 
         A name may be a pattern, such as ``DMX_*``. F1, DM1, DM2 and NE_SW are added if the
-        model lacks them.
+        model lacks them, and so is a jump that is named as in a par, such as ``JUMP -be NEW``.
         """
         notes = tuple(note for note in self.notes if not isinstance(note, FreedomNote))
-        return replace(self, model=self._freeing(names), notes=notes, free_is_chosen=True)
+        model = freeing(self.model, self.toas, names)
+        return replace(self, model=model, notes=notes, free_is_chosen=True)
 
     def also_free(self, names: Sequence[str]) -> "Timing":
         """With these parameters free as well as those that are."""
-        return replace(self, model=self._freeing([*self.model.free_params, *names]))
+        if not names:
+            return self
+        free = [*self.model.free_params, *names]
+        return replace(self, model=freeing(self.model, self.toas, free))
 
     def without_dmx(self) -> "Timing":
         """With a quadratic in time and the solar wind in place of any DMX windows.
@@ -304,7 +305,7 @@ class Timing:
                 more, and a system of under 55 TOAs has higher limits.
             group_by: The tim flag whose values are the systems.
         """
-        return find_outliers(self, threshold, group_by)
+        return OutlierTest(self, group_by.lstrip("-").lower(), threshold).named
 
     def split_residuals(self) -> ResidualParts:
         """The red, DM and white noise in the residuals, by the model's own noise parameters."""
@@ -322,21 +323,3 @@ class Timing:
             values -= self.shape_bias
             values[0] += np.average(self.shape_bias[0], weights=self.toa_errors**-2)
         return frozen(values.ravel())
-
-    def _freeing(self, names: Sequence[str]) -> Any:
-        """A copy of the model in which just these are free."""
-        names = [name.strip().upper() for name in names]
-        extra = [f"{p} 0" for p in _ZERO_IF_ABSENT if p in names and not has(self.model, p)]
-        if {"DM1", "DM2"} & set(names) and not has(self.model, "DMEPOCH"):
-            extra.append(f"DMEPOCH {self.mjds.mean():.0f}")
-        model = edited(self.model, add=extra)
-        known = [p for p in {*model.fittable_params, *model.free_params} if has(model, p)]
-        free = []
-        for name in names:
-            with suppress(UnknownParameter):
-                name = name if name in known else model.match_param_aliases(name)
-            if not (matches := fnmatch.filter(known, name)):
-                raise MlanError(f"the timing model has no {name} to fit")
-            free += matches
-        model.free_params = free
-        return model
