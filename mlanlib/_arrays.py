@@ -11,6 +11,9 @@ from .errors import MlanError
 Array = NDArray[Any]
 
 MIN_BINS = 8
+_LOWEST_FREQ = 10  # MHz; the ionosphere closes the sky below this
+_HIGHEST_FREQ = 5e5  # MHz; no pulsar is timed above this
+_ROUNDING = 1e-13  # of a profile's level; a smaller range is only rounding error
 
 
 def frozen(array: Array) -> Array:
@@ -67,9 +70,8 @@ def as_freqs(value: Any, name: str = "freqs") -> Array:
     freqs = np.atleast_1d(as_floats(value, name, "MHz"))
     if freqs.ndim != 1 or not freqs.size or not np.all(np.isfinite(freqs) & (freqs > 0)):
         raise MlanError(f"{name} must be a list of positive frequencies in MHz")
-    # The ionosphere closes the sky below 10 MHz, and no pulsar is timed above 500 GHz.
-    if not 10 <= freqs.max() <= 5e5:
-        guess = "GHz" if freqs.max() < 10 else "Hz"
+    if not _LOWEST_FREQ <= freqs.max() <= _HIGHEST_FREQ:
+        guess = "GHz" if freqs.max() < _LOWEST_FREQ else "Hz"
         raise MlanError(f"{name} must be in MHz, but {freqs.max():g} looks like {guess}")
     return freqs
 
@@ -92,4 +94,4 @@ def varies(profiles: Array) -> Array:
     """Which profiles are finite and not constant."""
     with np.errstate(invalid="ignore"):
         spread = np.ptp(profiles, axis=-1)
-    return np.isfinite(spread) & (spread > 1e-13 * np.abs(profiles[..., 0]))
+    return np.isfinite(spread) & (spread > _ROUNDING * np.abs(profiles[..., 0]))

@@ -21,10 +21,11 @@ from .errors import MlanError, naming
 PathLike = str | os.PathLike[str]
 
 MAX_SMALL_FILE = 2**28  # bytes of a file that is read whole
+_LONGEST_CAUSE = 120  # characters quoted from an error, which may hold much of a damaged file
 
 
 def head(path: PathLike, size: int = 2880) -> bytes:
-    """The first bytes of a file, by which its kind is told."""
+    """The first bytes of a file, which tell its kind. The default is one block of FITS."""
     one(path, str | os.PathLike, "path", "a file's name")
     with naming(path):
         if not os.path.exists(path):
@@ -63,12 +64,14 @@ def read_lines(path: PathLike, comments: bool = False) -> list[tuple[int, str]]:
     if text is None:
         raise MlanError(f"{path}: is not text; save it as UTF-8")
     lines = text.replace("\r\n", "\n").replace("\r", "\n").split("\n")
+    # Joined files may hold a byte-order mark in any line, and DOS ends a file with Ctrl-Z.
     stripped = (line.strip().strip("\ufeff\x1a").strip() for line in lines)
-    return [(i, x) for i, x in enumerate(stripped, 1) if x and (comments or x[0] != "#")]
+    numbered = enumerate(stripped, 1)
+    return [(i, line) for i, line in numbered if line and (comments or line[0] != "#")]
 
 
 def float_or_nan(value: Any) -> float:
-    """A word or a cell of a file as a number; NaN if it is none."""
+    """A word or a table's entry as a number; NaN if it is not one."""
     try:
         return float(value)
     except (TypeError, ValueError):
@@ -79,8 +82,9 @@ def float_or_nan(value: Any) -> float:
 def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
     """Turn what a damaged file causes into a refusal, with the cause's words in place of ``{}``.
 
-    Another library's parser may raise anything at such a file. From our own lines only a missing
-    entry, a bad value or one of ``kinds`` is the file's fault. The rest are ours, and pass.
+    Another library's parser may raise anything at such a file, so all its errors count. An error
+    from our own code counts only if it is a KeyError, a ValueError, an ArithmeticError or one of
+    ``kinds``. Any other is a bug of ours, and is raised as it is.
     """
     try:
         yield
@@ -91,7 +95,8 @@ def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
         ours = where.is_relative_to(Path(__file__).parent)
         if ours and not isinstance(error, (KeyError, ValueError, ArithmeticError, *kinds)):
             raise
-        raise MlanError(message.format(" ".join(str(error).split())[:120])) from error
+        cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
+        raise MlanError(message.format(cause)) from error
 
 
 @contextmanager
@@ -109,7 +114,8 @@ def parse_npz(content: bytes, version: int) -> Iterator[Any]:
         saved: Any = NpzFile(io.BytesIO(content), allow_pickle=False)
         if sum(member.file_size for member in saved.zip.infolist()) > MAX_SMALL_FILE:
             raise MlanError(f"unpacks to over {MAX_SMALL_FILE >> 20} MB, the limit")
-        if not 1 <= (found := int(saved["format_version"])) <= version:
+        found = int(saved["format_version"])
+        if not 1 <= found <= version:
             raise MlanError(f"has format version {found}; upgrade mlanlib to read it")
         yield saved
 

@@ -13,9 +13,12 @@ from .spectra import harmonics, total_power
 LEAST_DM = 1.0  # no pulsar's is this low: a portrait that says so does not know its DM
 NEAR_ZERO = 0.15  # of the pulsar's DM; no header is wrong by nearly all of its value
 HARMONICS = 64  # enough to resolve the sweep of any pulsar that can be timed
-_SIGMAS = 7  # noise in one harmonic has an exponential tail, and passes this once in 40,000
-_FAR = 6  # errors between the fitted DM and the pulsar's; closer than this tells nothing
+# Standard deviations by which the power at zero DM must be the higher. Noise in one harmonic has
+# an exponential tail, and passes even this about once in 50,000 times.
+_SIGMAS = 7
+_FAR = 6  # errors; a fitted DM closer than this to the pulsar's may differ by noise alone
 _TRIAL_DMS = np.linspace(-0.5, 1.5, 21)  # times the pulsar's
+_TIE = 1.02  # a ratio of two powers under this is a tie, which goes to the pulsar
 
 
 def undispersed(portrait: Portrait) -> Doubt | None:
@@ -36,7 +39,7 @@ def doubt(dm: float, effect: str = "") -> Doubt:
 
 
 def near_zero(trial: Array | float, own: float) -> Array:
-    """Whether a ``trial`` DM is about zero or less, for a pulsar whose ``own`` is known."""
+    """Whether a ``trial`` DM is about zero or less. Never, if the pulsar's ``own`` is unknown."""
     return (own >= LEAST_DM) & (np.asarray(trial) < NEAR_ZERO * own)
 
 
@@ -53,34 +56,40 @@ def spoils(
     ``lined`` is in units of the noise. A ``weak`` fit is one that interference could fake
     without showing in the residuals, and a ``misfit`` one has residuals unlike noise.
     """
-    own, slopes = fit.portrait.dm, fit.portrait.slopes[fit.used]
+    own = fit.portrait.dm
+    slopes = fit.portrait.slopes[fit.used]
     if abs(own) < LEAST_DM:
         return False
-    lost = astray(dm, own) and abs(dm - own) > _FAR * dm_err
-    if lost and abs(dm) < NEAR_ZERO * abs(own):
+    lost_pulsar = astray(dm, own) and abs(dm - own) > _FAR * dm_err
+    if lost_pulsar and abs(dm) < NEAR_ZERO * abs(own):
         return True
-    present = lines_up_at_zero(lined.residuals, slopes, dm * slopes, own)
-    if present and (misfit or _pull(lined, dm * slopes) > 1):
+    in_residuals = lines_up_at_zero(lined.residuals, slopes, dm * slopes, own)
+    if in_residuals and (misfit or _pull(lined, dm * slopes) > 1):
         return True
-    return (present or lost or weak) and undispersed(fit.portrait) is not None
+    suspect = in_residuals or lost_pulsar or weak
+    return suspect and undispersed(fit.portrait) is not None
 
 
 def _pull(lined: LinedUp, sweep: Array) -> float:
-    """By how many errors, rms, phase and DM are moved by what the channels' residuals share
-    when their ``sweep`` (nchan,) turns of dispersion are put back."""
+    """How far an undispersed signal in the residuals moves phase and DM, in standard deviations.
+
+    ``sweep`` (nchan,) is the dispersion delay, in turns, that was removed from each channel.
+    """
     nharm = lined.data.shape[1]
-    turned = phasors(-sweep, nharm)
-    shared = np.mean(lined.residuals * turned, axis=0) * turned.conj()
-    slope = 1j * np.arange(1, nharm + 1) * lined.amplitudes[:, None] * lined.pulse
-    levers = np.array([np.ones(len(sweep)), sweep])
-    steps = levers @ (shared * slope.conj())  # each harmonic's, whose phase is a chance
-    information = levers * np.vecdot(slope, slope).real @ levers.T
-    return float(np.sqrt(abs(np.vdot(steps, np.linalg.pinv(information) @ steps))))
+    # With the delays put back the signal lines up, and is the mean of the channels.
+    redisperse = phasors(-sweep, nharm)
+    signal = np.mean(lined.residuals * redisperse, axis=0) * redisperse.conj()
+    derivative = 1j * np.arange(1, nharm + 1) * lined.amplitudes[:, None] * lined.pulse
+    levers = np.array([np.ones(len(sweep)), sweep])  # how phase and DM move each channel
+    # The signal's phase against the pulse is random, so the harmonics add in quadrature.
+    gradients = levers @ (signal * derivative.conj())
+    information = levers * np.vecdot(derivative, derivative).real @ levers.T
+    return float(np.sqrt(abs(np.vdot(gradients, np.linalg.pinv(information) @ gradients))))
 
 
 def stronger_undispersed(dedispersed: Array, at_zero: Array) -> bool:
-    """Whether a band's sum, as harmonics, is stronger at zero DM. A near tie is the pulsar's."""
-    return bool(total_power(at_zero) > 1.02 * total_power(dedispersed))
+    """Whether the harmonics of a band's sum hold clearly more power at zero DM."""
+    return bool(total_power(at_zero) > _TIE * total_power(dedispersed))
 
 
 def striped(profiles: Array, freqs: Array, noise: Array, like: Portrait) -> bool:
@@ -90,11 +99,12 @@ def striped(profiles: Array, freqs: Array, noise: Array, like: Portrait) -> bool
     """
     spectrum = harmonics(profiles)[:, :HARMONICS] / noise[:, None]
     mean = spectrum.T @ (1 / noise)
-    left = spectrum - np.outer(np.vecdot(mean, spectrum).real / np.vecdot(mean, mean).real, mean)
+    amplitudes = np.vecdot(mean, spectrum).real / np.vecdot(mean, mean).real
+    left = spectrum - np.outer(amplitudes, mean)
     slopes = channel_phases(0, 1, freqs, like.period, like.centre_freq)
     if not lines_up_at_zero(left, slopes, like.dm * slopes, like.dm):
         return False
-    # Evolution is mostly a slope and a bend across the band. Keep it if it is the stronger.
+    # A pulse's own change with frequency is mostly a parabola. The stripes must outweigh that.
     trends = np.linalg.qr(np.vander(slopes / np.ptp(slopes), 3) / noise[:, None])[0]
     stripes = np.sum(left * phasors(-like.dm * slopes, left.shape[1]), axis=0)
     return bool(np.linalg.norm(stripes) / len(left) ** 0.5 > np.linalg.norm(trends.T @ left))
@@ -113,10 +123,12 @@ def lines_up_at_zero(spectrum: Array, slopes: Array, shifts: Array, dm: float) -
         turned = phasors(trial * slopes - shifts, spectrum.shape[1])
         return float(total_power(np.einsum("ck,ck->k", spectrum, turned)))
 
-    # Whatever the noise's colour, a harmonic of the sum scatters by its own mean power.
-    chance = total_power(np.ascontiguousarray(spectrum.T))
-    least = power(0.0) - _SIGMAS * np.sqrt(2 * chance @ chance)
-    if least <= chance.sum() or least <= power(dm):
+    # Channels that do not line up give each harmonic of the sum this mean power, and an equal
+    # scatter, whatever the noise's colour. A difference of two powers has twice the variance.
+    by_chance = total_power(np.ascontiguousarray(spectrum.T))
+    least_at_zero = power(0.0) - _SIGMAS * np.sqrt(2 * by_chance @ by_chance)
+    if least_at_zero <= by_chance.sum() or least_at_zero <= power(dm):
         return False
     # A pulse whose header has the wrong DM would line up better still somewhere else.
-    return bool(abs(max(_TRIAL_DMS, key=lambda x: power(x * dm))) < NEAR_ZERO)
+    best = max(_TRIAL_DMS, key=lambda multiple: power(multiple * dm))
+    return bool(abs(best) < NEAR_ZERO)

@@ -35,7 +35,8 @@ class LinedUp(NamedTuple):
 
 def line_up(fit: BandFit, nharm: int, spectrum: Array | None = None) -> LinedUp:
     """The first ``nharm`` harmonics. Give the used channels' ``spectrum`` if it is at hand."""
-    p, used = fit.portrait, fit.used
+    p = fit.portrait
+    used = fit.used
     spectrum = harmonics(p.data[used]) if spectrum is None else spectrum
     conjugate = fit.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :nharm]
     scale = _edge_scale(p.nbin, nharm)
@@ -56,11 +57,13 @@ def edge_harmonics(profiles: Array, nharm: int) -> Array:
 
 def edge_profiles(spectra: Array, nbin: int) -> Array:
     """The inverse of `edge_harmonics`."""
-    return fft.irfft(np.insert(spectra / _edge_scale(nbin, spectra.shape[-1]), 0, 0, -1), nbin)
+    spectrum = spectra / _edge_scale(nbin, spectra.shape[-1])
+    return fft.irfft(np.insert(spectrum, 0, 0, axis=-1), nbin)
 
 
 @cache
 def _edge_scale(nbin: int, nharm: int) -> Array:
+    """Divides by ``nbin``, and moves phase zero from the centre of bin 0 to its edge."""
     return frozen(np.exp(-1j * np.pi * np.arange(1, nharm + 1) / nbin) / nbin)
 
 

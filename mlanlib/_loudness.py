@@ -20,9 +20,11 @@ from .measurement import BandFit
 
 _LOW = 12  # harmonics in which smooth interference is loud
 _LOW_RANGES = 4, _LOW, 32  # for interference that is smoother or rougher than that
-_UNLIKE = 2.5  # times the usual power; noise alone hardly reaches it
-_LOUD = 8.0  # the same, for the loudest of three ranges; a band's edge is unlikely to reach it
-_MOST_MISFIT = 0.02  # of a pulse's power in one harmonic; a larger median is the faint channels'
+_UNLIKE = 2.5  # times the usual power, above which `trust` falls; noise alone hardly reaches it
+_LOUD = 8.0  # the same for `weighting_noise`; higher, to spare the channels at a band's edge
+# The most that a template's misfit leaves in one harmonic, over the pulse's whole power. A larger
+# ratio only shows that most channels are faint.
+_MOST_MISFIT = 0.02
 
 
 def trust(residuals: Array, nbin: int) -> Array:
@@ -40,11 +42,11 @@ def weighting_noise(fit: BandFit, lined: LinedUp) -> Array:
 
     It is the fit's, raised in loud channels to the level of their low harmonics.
     """
-    # Eq. B1 would take much of a loud channel's noise for its pulse, even upside down.
+    # A loud channel's own amplitude (eq. B1) fits much of its noise, and may even be negative.
     lined = lined._replace(amplitudes=np.maximum(fit.expected_amplitudes[fit.used], 0))
     residuals = lined.residuals
     noise = fit.noise[fit.used]
-    # The loudest range counts, or what lies in it would pass for a change of the pulse.
+    # Take the loudest range, since interference in any would pass for a change of the pulse.
     left = np.max([_low_power(residuals, nharm) for nharm in _LOW_RANGES], axis=0)
     scale = fit.portrait.nbin / noise**2
     loudness = scale * left
@@ -52,7 +54,8 @@ def weighting_noise(fit: BandFit, lined: LinedUp) -> Array:
     pulse = np.sum(np.abs(lined.data - residuals) ** 2, axis=1) + 1e-300
     misfit = scale * pulse * min(np.median(left / pulse), _MOST_MISFIT)
     usual = _usual(loudness - misfit)
-    return noise * np.sqrt(np.where(loudness > _LOUD * (usual + misfit), loudness / usual, 1))
+    loud = loudness > _LOUD * (usual + misfit)
+    return noise * np.sqrt(np.where(loud, loudness / usual, 1))
 
 
 def _low_power(residuals: Array, nharm: int) -> Array:

@@ -52,8 +52,10 @@ def fetch(name: str) -> Path:
                 f"get it from {source.url}"
             )
         return path
-    cache, downloader = pooch.os_cache("mlanlib"), pooch.HTTPDownloader(timeout=_TIMEOUT)
-    logger, level = pooch.get_logger(), pooch.get_logger().level
+    cache = pooch.os_cache("mlanlib")
+    downloader = pooch.HTTPDownloader(timeout=_TIMEOUT)
+    logger = pooch.get_logger()
+    level = logger.level
     logger.setLevel("WARNING")
     try:
         return Path(pooch.retrieve(source.url, source.sha256, name, cache, downloader=downloader))

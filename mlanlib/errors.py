@@ -6,8 +6,8 @@ from contextlib import contextmanager
 
 __all__ = ["CalibratorError", "MlanError", "MlanWarning", "NoDetectionError"]
 
-# Python's warning filters are the whole process's, as are PINT's settings and its log. Threads
-# that changed them at once would restore each other's, so they take turns.
+# Hold this lock while changing Python's warning filters, or PINT's settings or log. All threads
+# share those, and two that changed them at once would each restore the other's values.
 TURN = threading.RLock()
 
 

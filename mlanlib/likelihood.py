@@ -19,7 +19,9 @@ METHODS = ("mlan", "profile", "standard", "adaptive")
 """Names of the likelihoods. The last is not the paper's: see `mlanlib.adaptive`."""
 
 PARAMETERS = ("phase", "dm", "scat_time", "scat_index")
-PHASE, DM = 0, 1  # their places in every point and covariance; the others' may differ
+# Their places in every point and covariance. The other parameters' places may differ.
+PHASE = 0
+DM = 1
 
 # U - W^2/V cancels for noise-free data. This fraction of U keeps it above rounding error.
 _FLOOR = 1e-13
@@ -111,7 +113,7 @@ class Likelihood:
     scat_index: float = -4.0
     """The scattering index when ``params`` holds none."""
     parameters: tuple[str, ...] = PARAMETERS
-    """What the entries of ``params`` are, in order. It may stop after the DM or any later one."""
+    """The names of the entries of ``params``, which may stop after the DM or any later one."""
     usual_scat_time: float = 0.0
     """Seconds at ``scat_ref_freq`` about which the adaptive method expects the time; 0 if none."""
 
@@ -139,7 +141,9 @@ class Likelihood:
 
     def value(self, params: ArrayLike) -> float:
         """Eq. 11, eq. 12 or the standard form."""
-        return float(self._terms(self.matched(params)[1])[0].sum())
+        _, explained = self.matched(params)
+        terms, _, _ = self._terms(explained)
+        return float(terms.sum())
 
     def matched(self, params: ArrayLike) -> tuple[Array, Array]:
         """Each channel's amplitude W/V (eq. B1), and the power W^2/V that it explains."""
@@ -165,7 +169,10 @@ class Likelihood:
         terms, df, d2f = self._terms(a * w)
 
         # Eq. C3, by the chain rule through q = W^2/V, in each channel's own parameters.
-        a1, a2, df2 = a[:, None], a[:, None, None], df[:, None, None]
+        # f is the channel's log-likelihood, and a its amplitude.
+        a1 = a[:, None]  # shaped to multiply first derivatives
+        a2 = a[:, None, None]  # and second ones
+        df2 = df[:, None, None]
         dq = a1 * (2 * dw - a1 * dv)
         d2q = 2 * _outer(dw - a1 * dv) / v[:, None, None] + a2 * (2 * d2w - a2 * d2v)
         gradient = df[:, None] * dq
@@ -174,7 +181,8 @@ class Likelihood:
         jacobian = self.jacobian(point)
         gradients = np.einsum("cm,cmp->cp", gradient, jacobian)
         hessians = _transform(hessian, jacobian)
-        if "scat_index" in self.named(point):  # a channel's scattering time is not linear in it
+        # A channel's scattering time is not linear in the index, which adds second derivatives.
+        if "scat_index" in self.named(point):
             time, index = map(self.parameters.index, ("scat_time", "scat_index"))
             hessians[:, time, index] += gradients[:, time] * self._log_freqs
             hessians[:, index, time] = hessians[:, time, index]
@@ -264,6 +272,7 @@ def _outer(rows: Array) -> Array:
 
 
 def _transform(matrices: Array, jacobian: Array) -> Array:
+    """From each channel's own parameters, (nchan, m, m), to the fitted ones, (nchan, p, p)."""
     if jacobian.shape[1] == 1:  # stacked matrix products are slow for such small matrices
         return matrices * _outer(jacobian[:, 0])
     return jacobian.transpose(0, 2, 1) @ matrices @ jacobian

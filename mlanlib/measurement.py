@@ -40,7 +40,8 @@ class BandFit:
     @cached_property
     def model(self) -> Array:
         """The fitted right-hand side of eq. 4 without its noise, shape (nchan, nbin)."""
-        p, used = self.portrait, self.used
+        p = self.portrait
+        used = self.used
         shapes = self.template(p.freqs, p.nbin, p.period)[used]
         if self.taus[used].any():
             shapes = scatter(shapes, self.taus[used], self.template.taus(p.freqs[used], p.period))

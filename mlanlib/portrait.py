@@ -92,9 +92,10 @@ class Portrait:
         """
         if not isinstance(factor, int | np.integer) or factor < 1:
             raise MlanError(f"factor must be a positive whole number, not {factor}")
-        data, order = self.dedispersed(), np.argsort(self.freqs)
+        data = self.dedispersed()
+        order = np.argsort(self.freqs)
         variance = top_harmonic_variance(harmonics(data), 0.5)
-        # Dead channels weigh next to nothing, so that a group of them alone has a frequency too.
+        # Dead channels get a tiny weight, so that a wholly dead group still has a mean frequency.
         weights = np.divide(1, variance, np.full(self.nchan, 1e-200), where=variance > 0)
         groups = np.split(order, range(factor, self.nchan, factor))
         merged = np.array([np.average(data[g], 0, weights[g]) for g in groups])
@@ -109,7 +110,7 @@ class Portrait:
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class AveragedPortrait(Portrait):
-    """What `Portrait.average_channels` makes. Any sweep left within a channel is there to stay."""
+    """What `Portrait.average_channels` makes. No fit can undo the sweep left within a channel."""
 
     averaged_dm: float
     """The DM at which each group of channels was lined up, in pc/cm^3."""

@@ -39,9 +39,9 @@ def sample_posterior(
     def prior(cube: Array) -> Array:
         return bounds[:, 0] + cube * (bounds[:, 1] - bounds[:, 0])
 
-    # By default nestle would draw from NumPy's global generator, which all threads share.
     options = {"npoints": live_points, "method": "multi", "dlogz": 0.1}
-    own = np.random.RandomState(seed)
-    result = nestle.sample(likelihood.value, prior, len(bounds), rstate=own, **options)
+    # By default nestle would draw from NumPy's global generator, which all threads share.
+    generator = np.random.RandomState(seed)
+    result = nestle.sample(likelihood.value, prior, len(bounds), rstate=generator, **options)
     weights = result.weights / result.weights.sum()
     return np.random.default_rng(seed).choice(result.samples, len(weights), p=weights)

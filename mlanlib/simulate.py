@@ -127,6 +127,7 @@ def scintillation(
     q2 = q[:, None] ** 2 + q**2
     q2[0, 0] = np.inf
     # For a phase spectrum C q^-(exponent + 2), m_b^2 is its integral times 4 sin^2(q^2 / 2).
+    # Solving that for C gives the level.
     half = exponent / 2
     level = strength / (-2 * np.pi * special.gamma(-half) * np.cos(np.pi * half / 2))
     spectrum = np.sqrt(level * q2 ** -(half + 1)) * 2 * np.pi / step
@@ -134,10 +135,11 @@ def scintillation(
     screen = fft.ifft2(spectrum * fft.fft2(white)).real.astype(np.float32)
 
     gains = np.empty((size, len(freqs)))
-    for i, wavelength in enumerate((freqs.min() + freqs.max()) / 2 / freqs):
+    wavelengths = (freqs.min() + freqs.max()) / 2 / freqs  # over that in the middle of the band
+    for i, wavelength in enumerate(wavelengths):
         phase = screen * np.float32(wavelength)
         propagator = np.exp(-0.5j * wavelength * q**2)
-        # The propagator separates, and only one line on the ground is needed.
+        # The propagator acts on each axis alone, so the first is taken to just one line of ground.
         line = (np.cos(phase) + 1j * np.sin(phase)) @ fft.ifft(propagator).astype("c8")
         gains[:, i] = np.abs(fft.ifft(fft.fft(line) * propagator)) ** 2
     return gains

@@ -89,8 +89,10 @@ class Spectra:
         cls, data: Array, conjugate: Array, power: Array, noise_fraction: float
     ) -> "Spectra":
         """Transform ``data``, given the template's ``conjugate`` harmonics and their ``power``."""
-        (nchan, nbin), cross = data.shape, np.empty_like(conjugate)
-        u, top = np.empty((2, nchan))
+        nchan, nbin = data.shape
+        cross = np.empty_like(conjugate)
+        u = np.empty(nchan)
+        top = np.empty(nchan)
         step = max(8, _BLOCK // nbin)
         for first in range(0, nchan, step):
             rows = slice(first, first + step)
@@ -117,8 +119,9 @@ class Spectra:
 
     def scattered(self, taus: Array) -> "Spectra":
         """The same data against the template with ``taus`` (nchan,) turns of scattering."""
-        bare, kernel = self._bare, scattering_kernel(taus, len(self.omega))
-        cross, power = bare.cross * kernel.conj(), bare.power * kernel.real  # that is |kernel|^2
+        kernel = scattering_kernel(taus, len(self.omega))
+        cross = self._bare.cross * kernel.conj()
+        power = self._bare.power * kernel.real  # the real part equals |kernel|^2
         return replace(self, cross=cross, power=power, held=taus)
 
     def overlap(self, phases: Array, taus: Array | None = None) -> Overlap:
@@ -126,29 +129,41 @@ class Spectra:
         if taus is not None:
             return self._bare._scattered_overlap(phases, taus)
         w, dw, d2w = (self._factors @ self.aligned(phases).T).real  # eqs. 7c, C4a and C4b
-        zero, metric = np.zeros((len(w), 1, 1)), self._metric[:, None, None]
+        zero = np.zeros((len(w), 1, 1))
+        metric = self._metric[:, None, None]
         return Overlap(w, dw[:, None], d2w[:, None, None], self.v, zero[:, 0], zero, metric)
 
     @property
     def _bare(self) -> "Spectra":
+        """These spectra without the scattering that the template holds."""
         return self if self.held is None else self._unscattered
 
     @cached_property
     def _unscattered(self) -> "Spectra":
         assert self.held is not None
         kernel = scattering_kernel(self.held, len(self.omega))
-        cross, power = self.cross / kernel.conj(), self.power / kernel.real
+        cross = self.cross / kernel.conj()
+        power = self.power / kernel.real
         return replace(self, cross=cross, power=power, held=None)
 
     def _scattered_overlap(self, phases: Array, taus: Array) -> Overlap:
-        omega, omega2 = self.omega, self.omega**2
+        """Each derivative in tau brings down one more factor of the kernel.
+
+        y1 and y2 are the terms of W with one and two such factors. p1 and p2 are those of V with
+        one and two factors of its squared magnitude.
+        """
+        omega = self.omega
+        omega2 = self.omega**2
         kernel = scattering_kernel(taus, len(omega)).conj()
         gain = kernel.real  # equals |kernel|^2
         y1 = self.aligned(phases) * kernel
         y2 = y1 * kernel
         p1 = self.power * gain
         p2 = p1 * gain
-        v, s1, s2, zero = p1.sum(axis=1), p1 @ omega2, p2 @ omega2, np.zeros(len(taus))
+        v = p1.sum(axis=1)
+        s1 = p1 @ omega2
+        s2 = p2 @ omega2
+        zero = np.zeros(len(taus))
         dv = -2 * taus * s2
         d2v = -2 * s2 + 8 * taus**2 * ((p2 * gain) @ omega2**2)
         return Overlap(
@@ -178,6 +193,7 @@ class Spectra:
     @cached_property
     def cross_power(self) -> Array:
         """The summed squared magnitude of ``cross``, which no phase changes; (nchan,)."""
+        # For speed, real and imaginary parts are summed as alternate columns of floats.
         parts = np.ascontiguousarray(self.cross.T).view(float)
         squares = np.einsum("kc,kc->c", parts, parts)
         return squares[::2] + squares[1::2]
@@ -194,4 +210,5 @@ class Spectra:
 
 
 def _symmetric(a: Array, b: Array, c: Array) -> Array:
+    """The matrix [[a, b], [b, c]] for each channel, shape (nchan, 2, 2)."""
     return np.array([[a, b], [b, c]]).transpose(2, 0, 1)

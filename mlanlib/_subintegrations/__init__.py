@@ -2,9 +2,9 @@
 
 `_blocks` sums them in a bounded number of blocks of time, and all the rest reads that.
 `_drift` follows the pulse through the blocks. `_cells` finds the noise and brightness of each
-channel of each block, from which `_weights` makes an average's weights, and each block's phase.
-`_strays` finds the phases that do not belong. From the rest, `_jitter` measures one archive's
-jitter, and `_band_jitter` that of a band.
+patch, which is one channel of one block, and from them each block's phase. `_weights` turns them
+into an average's weights. `_strays` finds the phases that do not belong. From the rest, `_jitter`
+measures one archive's jitter, and `_band_jitter` that of a band.
 """
 
 from ._band_jitter import band_jitter as band_jitter

@@ -1,6 +1,6 @@
 """The jitter of a band, from all its archives, and one archive's jitter in the light of that.
 
-The conventions page of the book gives the model.
+The book's page of rules on averages in time gives the model.
 """
 
 from collections.abc import Iterable
@@ -13,17 +13,19 @@ from .._arrays import Array
 from ..template import TemplateJitter
 from ._jitter import Phases, log_likelihoods
 
-# In turns squared times seconds: an rms in one second of a microturn to a turn, in steps of 5%.
-_RATES = np.geomspace(1e-12, 1, 277)
-_SPREADS = (0.1, 0.3, 1.0)  # of ln J between a band's archives; the data say which holds
+# Trial rates of jitter J, in turns squared times seconds. The rms in one second runs from a
+# microturn to a turn, in steps of 5%.
+_LEAST_RATE = 1e-12
+_RATES = np.geomspace(_LEAST_RATE, 1, 277)
+_SPREADS = (0.1, 0.3, 1.0)  # trial values of the rms of ln J between a band's archives
 _UNUSUAL = 0.02  # the chance that an archive's jitter owes nothing to its band's
 
-# Before any archive is seen: even odds of no jitter, and otherwise any scale alike.
+# Before any archive is seen, J = 0 is as likely as all the other rates together.
 UNKNOWN = TemplateJitter(np.r_[0, _RATES], np.r_[len(_RATES), np.ones(len(_RATES))])
 
 
 def band_jitter(archives: Iterable[Phases]) -> TemplateJitter | None:
-    """From the phases of each archive. None if no archive has two."""
+    """The chance of each rate in one more archive. None if no archive has two phases."""
     kernels = np.array([_archive_given_band(spread) for spread in _SPREADS])
     # The log-probability of each spread and each rate of the band.
     total = np.tile(np.log(UNKNOWN.chances), (len(_SPREADS), 1))
@@ -34,6 +36,7 @@ def band_jitter(archives: Iterable[Phases]) -> TemplateJitter | None:
             seen = True
     if not seen:
         return None
+    # Sum over the spread (s) and the band's rate (b), which leaves the next archive's rate (a).
     chances = np.einsum("sb,sba->a", special.softmax(total), kernels)
     return TemplateJitter(UNKNOWN.rates, chances)
 
@@ -52,8 +55,9 @@ def log_joint(usual: TemplateJitter, phases: Phases, track: Array) -> Array:
 
 
 def _relative_likelihoods(phases: Phases, rates: Array) -> Array:
-    heights = log_likelihoods(phases, phases.track(), rates)
-    return np.exp(heights - heights.max())
+    """The likelihood of each of ``rates`` over that of the likeliest."""
+    logs = log_likelihoods(phases, phases.track(), rates)
+    return np.exp(logs - logs.max())
 
 
 def _archive_given_band(spread: float) -> Array:

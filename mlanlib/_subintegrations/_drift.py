@@ -14,20 +14,32 @@ from ..doubts import Doubt
 from ._blocks import Blocks
 
 _GRIDS = ((2.0, 257, 32), (0.02, 21, 64), (0.002, 21, 64))  # turns each way, trials, harmonics
+_AT_ONCE = 1024  # trial tracks times blocks that are held in memory together
 _CURVED = 6  # blocks needed to fit a curvature too
-_NO_PULSE = 1e-9  # the chance of noise that counts as a pulse; thousands of tracks are tried
-_SLIGHT, _GROSS = 0.02, 0.1  # shares of the timing information lost to smearing
-_SLIGHT_CHANCE, _GROSS_CHANCE = 1e-5, 1e-3  # that noise and jitter alone make such a drift
+_NO_PULSE = 1e-9  # noise must be less likely than this to make the pulse; many tracks are tried
+_SLIGHT = 0.02  # the share of the timing information that a drift must cost, to be reported
+_GROSS = 0.1  # the share from which it is gross
+_SLIGHT_CHANCE = (
+    1e-5  # the most chance that noise and jitter made a slight drift of a bright pulse
+)
+_GROSS_CHANCE = 1e-3  # the same for a gross drift or a faint pulse, which must also pass _GAIN
+_GAIN = 15  # log-likelihood by which the track must then beat no drift at all
 _BRIGHT = 3  # log-likelihood for the pulse in each block, above which its phase is known
-_GAIN = 15  # in log-likelihood, that a gross drift must bring
-_CLEAR_SNR = 8  # above which a block's own peak is no peak of noise
-_SAME_PEAK = 0.3  # of that peak's height, which the track must reach for it to be the pulse's
+_CLEAR_SNR = 8  # above this, a block's highest peak is not noise
+_SAME_PEAK = (
+    0.3  # that peak is the pulse's if, on the track, the block has this much of its height
+)
+_OVERSAMPLING = 8  # trial phases for each harmonic, in finding that peak
 
 
 def find_drift(summary: Blocks, undispersed: Blocks) -> Doubt | None:
-    """A warning, if the pulse moves by enough to smear the average."""
+    """A warning, if the pulse moves by enough to smear the average.
+
+    ``summary`` is at the header's DM. ``undispersed`` is at zero DM, and shows up interference.
+    """
     filled = summary.counts > 0
-    times, profiles = summary.times[filled], summary.profiles[filled]
+    times = summary.times[filled]
+    profiles = summary.profiles[filled]
     if len(times) < 2 or not np.ptp(times):
         return None
     track = best_track(profiles, times)
@@ -39,31 +51,44 @@ def find_drift(summary: Blocks, undispersed: Blocks) -> Doubt | None:
     if no_pulse or stronger_undispersed(aligned.sum(axis=0)[:nharm], at_zero.sum(axis=0)[:nharm]):
         return None
 
-    aligned, k = aligned[:, :nharm], np.arange(1, nharm + 1)
+    aligned = aligned[:, :nharm]
+    # The mean pulse, with each harmonic shrunk by the share of its power that is noise.
     pulse = aligned.mean(axis=0) * (1 - 1 / np.maximum(evidence[:nharm], 1))
-    kept = np.abs(phasors(track, nharm).mean(axis=0)) ** 2
-    lost = 1 - np.average(kept, weights=np.abs(k * pulse) ** 2)
+    lost = _information_lost(pulse, track)
     gain = _excess(evidence).max() - _excess(_evidence(profiles)).max()
     chance = _chance(aligned, pulse, track) if len(times) > 2 else 1.0  # two leave no scatter
-    # Too far or too faint for first order alone: a track could chase peaks of noise.
-    risky = lost > _GROSS or evidence[:nharm].sum() < _BRIGHT * len(times)
-    proven = gain > _GAIN and (chance < _GROSS_CHANCE or len(times) < _CURVED)
-    if not (lost > _SLIGHT and (proven if risky else chance < _SLIGHT_CHANCE)):
+    faint = evidence[:nharm].sum() < _BRIGHT * len(times)
+    if lost > _GROSS or faint:
+        # The F test holds only to first order, and such a track could be chasing peaks of noise.
+        real = gain > _GAIN and (chance < _GROSS_CHANCE or len(times) < _CURVED)
+    else:
+        real = chance < _SLIGHT_CHANCE
+    if not (real and lost > _SLIGHT):
         return None
     moved = f"the pulse drifts by {np.ptp(track):.2g} turns through the subintegrations"
     return Doubt("drift", f"{moved}, which smears their average", gross=bool(lost >= _GROSS))
 
 
+def _information_lost(pulse: Array, track: Array) -> float:
+    """The share of a ``pulse``'s information on phase that smearing along ``track`` removes."""
+    k = np.arange(1, len(pulse) + 1)
+    kept = np.abs(phasors(track, len(pulse)).mean(axis=0)) ** 2
+    return 1 - np.average(kept, weights=np.abs(k * pulse) ** 2)
+
+
 def pulse_track(summary: Blocks, drifts: bool) -> Array:
     """Roughly how many turns after the fitted pulse each block's own comes, shape (nblock,)."""
-    profiles, filled = summary.profiles, summary.counts > 0
-    track, size = np.zeros(len(profiles)), 8 * profiles.shape[1]
+    profiles = summary.profiles
+    filled = summary.counts > 0
+    size = _OVERSAMPLING * profiles.shape[1]
+    track = np.zeros(len(profiles))
     if drifts and np.ptp(summary.times[filled]):
         track[filled] = best_track(profiles[filled], summary.times[filled])
     correlations = fft.irfft(np.insert(follow(profiles, track), 0, 0, axis=1), size) * size / 2
     centre = np.argmax(correlations.sum(axis=0))
     peaks = correlations.max(axis=1)
     noise = np.linalg.norm(summary.pulse) * np.sqrt(summary.counts / (2 * summary.pulse.shape[1]))
+    # All blocks move to the peak of their sum. One with a clear peak of its own moves on to that.
     clear = (peaks > _CLEAR_SNR * noise) & (correlations[:, centre] > _SAME_PEAK * peaks)
     own = wrap((correlations.argmax(axis=1) - centre) / size)
     return track + wrap(centre / size) + clear * own
@@ -72,7 +97,9 @@ def pulse_track(summary: Blocks, drifts: bool) -> Array:
 def best_track(profiles: Array, times: Array) -> Array:
     """The parabola, in turns at ``times`` (n,), along which ``profiles`` (n, nharm) add best."""
     x = (times - times.min()) / np.ptp(times) - 0.5
-    shapes = [x, 4 * (x**2 - np.mean(x**2))][: 1 + (len(x) >= _CURVED)]
+    shapes = [x]
+    if len(x) >= _CURVED:
+        shapes.append(4 * (x**2 - np.mean(x**2)))
     track = np.zeros(len(x))
     for reach, trials, nharm in _GRIDS:
         # Few blocks cannot tell a large drift from its aliases.
@@ -80,7 +107,8 @@ def best_track(profiles: Array, times: Array) -> Array:
         low = profiles[:, :nharm]
         for shape in shapes:
             # The trial tracks go in parts, to keep memory small.
-            parts = np.array_split(track + np.outer(steps, shape), 1 + trials * len(x) // 1024)
+            tracks = track + np.outer(steps, shape)
+            parts = np.array_split(tracks, 1 + trials * len(x) // _AT_ONCE)
             scores = [_excess(_evidence(follow(low, part))).max(axis=1) for part in parts]
             track += steps[np.argmax(np.concatenate(scores))] * shape
     return track
@@ -92,14 +120,19 @@ def follow(profiles: Array, tracks: Array) -> Array:
 
 
 def _evidence(aligned: Array) -> Array:
-    """The log-likelihood ratio for a steady signal in each harmonic; noise gives Exp(1)."""
+    """The log-likelihood ratio for a steady signal in each harmonic; noise gives 1 on average.
+
+    ``aligned`` (..., n, nharm) holds n blocks along one track, or along each of several.
+    """
     n = aligned.shape[-2]
-    power = np.sum(np.abs(aligned[(0,) * (aligned.ndim - 2)]) ** 2, axis=0) + 1e-300
-    return -(n - 1) * np.log(1 + 1e-12 - np.abs(aligned.sum(axis=-2)) ** 2 / (n * power))
+    first = aligned[(0,) * (aligned.ndim - 2)]  # the blocks' power is the same along any track
+    power = np.sum(np.abs(first) ** 2, axis=0) + 1e-300
+    steady_share = np.abs(aligned.sum(axis=-2)) ** 2 / (n * power)
+    return -(n - 1) * np.log(1 + 1e-12 - steady_share)
 
 
 def _excess(evidence: Array) -> Array:
-    """That of the first 1, 2, ... harmonics, less twice what noise gives: the H test's rule."""
+    """The running sum of ``evidence``, less twice what noise gives, as in the H test."""
     return np.cumsum(evidence - 2, axis=-1)
 
 
@@ -107,13 +140,14 @@ def _chance(aligned: Array, pulse: Array, track: Array) -> float:
     """An F test of the track against the blocks' scatter about it, which includes jitter."""
     terms = 1 + (len(track) >= _CURVED)
     spare = len(track) - terms - 1
-    omega, cross = 2 * np.pi * np.arange(1, len(pulse) + 1), aligned * pulse.conj()
+    omega = 2 * np.pi * np.arange(1, len(pulse) + 1)
+    cross = aligned * pulse.conj()
     # To first order each block's slope is its curvature times its offset from the track.
     slopes = cross.imag @ omega
     curvatures = cross.real.sum(axis=1) * np.average(omega**2, weights=np.abs(pulse) ** 2)
     weights = np.maximum(curvatures, 0)
     moved = track - np.average(track, weights=weights**2)
-    # Without the noise in each curvature, which would count as leverage.
+    # Squaring each curvature would count its noise as signal, so one factor is their mean.
     explained = np.sum(weights * moved**2) * weights.mean()
     ratio = explained / terms / (slopes @ slopes / spare + 1e-300)
     return float(special.fdtrc(terms, spare, ratio))

@@ -11,11 +11,15 @@ from scipy import special
 
 from .._arrays import Array
 
-LEAST_POINTS, _LEAST_DOF = 8, 5  # and the degrees of freedom that a parabola then leaves
+LEAST_POINTS = 8  # phases that one archive needs to prove its own jitter
+_LEAST_DOF = 5  # the degrees of freedom that a parabola leaves of those
 _CHANCE = 0.002  # that noise alone passes for jitter
 _LEAST_EXCESS = 1.25  # in variance; error bars are not known well enough to claim less
 _POINTS_PER_DEGREE = 5  # of the track, so that most points are left to measure the scatter
-_NULL = 100  # times the least variance: such a point does little to fix the track
+_NULL = (
+    100  # a point with this many times the least variance is a null, and hardly fixes the track
+)
+_MIN_DEGREE = 2  # a wrong period and its derivative
 _MAX_DEGREE = 7  # enough for a whole orbit of a poorly modelled binary
 
 
@@ -42,16 +46,17 @@ class Phases(NamedTuple):
         lower one, so that some scatter is left.
         """
         useful = np.sum(self.variances < _NULL * self.variances.min())
-        degree = np.clip(useful // _POINTS_PER_DEGREE, 2, _MAX_DEGREE)
+        degree = np.clip(useful // _POINTS_PER_DEGREE, _MIN_DEGREE, _MAX_DEGREE)
         degree = min(degree, (len(np.unique(self.times)) - 1) // 2)
         elapsed = self.times - self.times.min()
         return legvander(2 * elapsed / (elapsed.max() or 1) - 1, degree)
 
 
 def log_likelihoods(phases: Phases, track: Array, rates: Array) -> Array:
-    """Of each of ``rates`` (nrate,), with the multiples of ``track`` (n, nterm) integrated out."""
+    """That of each of ``rates`` (nrate,), with a fit of ``track`` (n, nterm) integrated out."""
     errors = np.sqrt(phases.variances + rates[:, None] / phases.durations)
-    # One QR gives the determinant of the track's information, and then the root of chi-square.
+    # In the QR decomposition's triangle, the first nterm diagonal entries multiply to the root of
+    # the determinant of the track's information. The last is the root of chi-square.
     whitened = np.column_stack([track, phases.offsets]) / errors[..., None]
     diagonal = np.abs(np.linalg.diagonal(np.linalg.qr(whitened, mode="r")))
     nterm = track.shape[1]
@@ -70,7 +75,8 @@ def proven_rate(phases: Phases) -> float:
     if chi2 < _LEAST_EXCESS * dof or special.chdtrc(dof, chi2) > _CHANCE:
         return 0.0
     rate = likeliest_rate(phases, track)
-    # A variance from few points is often too small, which inflates pulls as in Student's t.
+    # A variance from few points is often too small. Student's t with m degrees of freedom has
+    # the variance m / (m - 2), so J is raised by that factor.
     weights = 1 / (phases.variances * phases.durations + rate)
     effective_dof = weights.sum() ** 2 / sum(weights**2) - track.shape[1]
     return rate / (1 - 2 / max(effective_dof, _LEAST_DOF))
@@ -82,14 +88,16 @@ def likeliest_rate(phases: Phases, track: Array) -> float:
     for _ in range(20):  # it settles in a few steps
         total = phases.variances + rate / phases.durations
         basis = np.linalg.qr(track / total[:, None] ** 0.5)[0]
-        # Each squared pull should be one, less what the track absorbs. Noisy points say little.
+        # Each squared pull should be one, less what the fit of the track absorbs.
         expected = 1 + 1e-9 - np.sum(basis**2, axis=1)
-        weights = 1 / (total * phases.durations)
+        weights = 1 / (total * phases.durations)  # noisy points say little of J
         excess = _pulls(track, phases.offsets, total) ** 2 - expected
         rate = max(rate + weights @ excess / (weights**2 @ expected), 0.0)
     return float(rate)
 
 
 def _pulls(design: Array, offsets: Array, variances: Array) -> Array:
-    whitened, target = design / variances[:, None] ** 0.5, offsets / variances**0.5
+    """The residuals of a least-squares fit of ``design`` (n, nterm), each over its error."""
+    whitened = design / variances[:, None] ** 0.5
+    target = offsets / variances**0.5
     return target - whitened @ np.linalg.lstsq(whitened, target)[0]

@@ -13,7 +13,7 @@ from ._jitter import Phases
 _STRAY = 1e-3  # the chance that a stretch's pulse is off the track
 _SCALES = 7.0  # e-folds over which its distance from the track is spread evenly
 _MOST = 0.25  # of the stretches; beyond that it is unclear which are the strays
-_PATIENCE = 3  # strays can hide each other, so this many are tried after the last that helped
+_PATIENCE = 3  # strays can hide each other, so try this many more after the last that helped
 
 
 class _Guess(NamedTuple):
@@ -25,7 +25,7 @@ def find_strays(phases: Phases, usual: TemplateJitter) -> Array:
     """Turns by which each stray is late, and zero for the others; shape (n,).
 
     A polynomial would bend to meet a bright stray at either end, so a steady phase is tried
-    too. Each term of a track has a flat prior one turn wide.
+    too. The two can be compared, since each term has a flat prior one turn wide, of density 1.
     """
     track = phases.track()
     guesses = [_best_guess(phases, terms, usual) for terms in (track[:, :1], track)]
@@ -44,17 +44,20 @@ def _best_guess(phases: Phases, track: Array, usual: TemplateJitter) -> _Guess:
         variances = phases.variances + usual.rates[joint.argmax()] / phases.durations
         misses, pulls = _misses(phases.offsets, variances, track, kept)
         distances = np.hypot(misses, variances**0.5)[~kept]
-        score = special.logsumexp(joint) + np.log(_STRAY / (2 * _SCALES * distances)).sum()
+        # The density of a stray that may lie to either side, evenly in the log of its distance.
+        densities = _STRAY / (2 * _SCALES * distances)
+        score = special.logsumexp(joint) + np.log(densities).sum()
         if score > best.log_probability:
             best = _Guess(score, np.where(kept, 0, misses))
         elif count == np.count_nonzero(best.strays) + _PATIENCE:
             break
-        kept[np.flatnonzero(kept)[np.abs(pulls).argmax()]] = False
+        worst = np.flatnonzero(kept)[np.abs(pulls).argmax()]
+        kept[worst] = False
     return best
 
 
 def _misses(offsets: Array, variances: Array, track: Array, kept: Array) -> tuple[Array, Array]:
-    """Every offset less the track of those ``kept``; and for those, how surprising each is."""
+    """Every offset less the track fitted to those ``kept``, and the kept ones in their errors."""
     errors = np.sqrt(variances[kept])
     design = track[kept] / errors[:, None]
     inverse = np.linalg.pinv(design)

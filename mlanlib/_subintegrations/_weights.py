@@ -1,4 +1,4 @@
-"""Rules for weighting the cells of an average in time."""
+"""Rules for weighting the patches of an average in time."""
 
 import numpy as np
 
@@ -9,8 +9,10 @@ from ._cells import Cells
 
 _LOW_HARMONICS = 32  # where a burst that could pass for a pulse has its power
 _HARMLESS = 1.03  # times the plain average's variance, which neither phase nor DM may exceed
-_NOISIER = 4.0  # the same for noise alone: evening out jitter must not drown the pulse
-_LUCK = 4.0  # over the number of bins: the gain that noise in the measured variances feigns
+_NOISIER = 4.0  # the same for the phase's noise alone: evening out jitter must not drown the pulse
+# Measured variances are noisy, so a rule can seem to gain by luck. It must gain a fraction of
+# more than this over the number of bins.
+_LUCK = 4.0
 
 
 def quiet_weights(index: int, data: Array) -> Array:
@@ -24,14 +26,15 @@ def best_weights(cells: Cells, rows: range) -> Array:
     The archive's own are kept unless a rule is clearly better. Strays get none, unless there is
     nothing else. Each channel keeps its mean amplitude, and so its flux.
     """
-    summary, rate = cells.summary, cells.scatter()
+    summary = cells.summary
+    rate = cells.scatter()
     share = summary.share(rows)
     kept = (cells.strays == 0)[:, None]
     if not np.any(share @ (summary.weight * kept)):
         kept = np.ones_like(kept)
     own = summary.weight * kept
     matched = cells.expected * cells.sharpness * kept
-    # A cell's variance from jitter, over that from noise.
+    # A patch's variance from jitter, over that from noise.
     jitter = rate * cells.expected * matched / (summary.durations[:, None] + TINY)
     rules = (
         cells.sharpness * kept,  # by noise alone
@@ -42,11 +45,16 @@ def best_weights(cells: Cells, rows: range) -> Array:
     def variances(weights: Array) -> Array:
         return np.array([sum(cells.variances(rows, weights, rate, dm)) for dm in (False, True)])
 
-    best, least = own, 1 - _LUCK / (2 * summary.pulse.shape[1])
+    best = own
+    to_beat = 1 - _LUCK / (2 * summary.pulse.shape[1])
+    own_noise = cells.variances(rows, own, 0).noise
     for weights in rules:
         ratios = variances(weights) / variances(own)
-        noise, before = (cells.variances(rows, w, 0).noise for w in (weights, own))
-        if ratios.max() < _HARMLESS and ratios.mean() < least and noise < _NOISIER * before:
-            best, least = weights, ratios.mean()
-    flux, found = (share @ (w * cells.amplitude) for w in (summary.weight, best))
+        noise = cells.variances(rows, weights, 0).noise
+        harmless = ratios.max() < _HARMLESS and noise < _NOISIER * own_noise
+        if harmless and ratios.mean() < to_beat:
+            best = weights
+            to_beat = ratios.mean()
+    flux = share @ (summary.weight * cells.amplitude)
+    found = share @ (best * cells.amplitude)
     return best * flux / (found + TINY)

@@ -14,10 +14,11 @@ from ..measurement import Measurement
 from ..template import Template, polynomials
 from ._reference import Reference
 
-_MOST = 256  # observations: they fix any change that matters, and memory stays flat
+_MOST = 256  # observations kept: enough to show any change that matters, in bounded memory
 _SUBBANDS = 8  # a change is smooth in frequency
 _HARMONICS = 8, 256  # the fewest and the most
-_REACH = 1.5  # times the harmonics that hold 99% of the timing; a change may be sharper
+_TIMING = 0.99  # harmonics are counted up to this share of the information on phase
+_REACH = 1.5  # and this many times as many are kept, since a change may be sharper than the pulse
 
 
 class Sample(NamedTuple):
@@ -44,7 +45,7 @@ class Sample(NamedTuple):
     """MHz."""
 
     def terms(self) -> Array:
-        """Polynomials in frequency, as many as leave half the subbands free; (n, nsub, nterm)."""
+        """Up to three polynomials in frequency, at most one for two subbands; (n, nsub, nterm)."""
         return polynomials(self.freqs, self.span, int(np.clip(len(self.pulses) // 2, 1, 3)))
 
     def mean_residuals(self) -> Array:
@@ -57,7 +58,7 @@ class Sample(NamedTuple):
         return self.residuals - self.mean_residuals()
 
     def delay(self, turns: Array) -> Array:
-        """What delays its harmonics by ``turns`` (...), shape (..., nharm)."""
+        """The factors that delay its harmonics by ``turns`` (...), shape (..., nharm)."""
         return phasors(-turns.ravel(), len(self.colour)).reshape(*turns.shape, -1)
 
 
@@ -65,20 +66,24 @@ class Sampler:
     """Gathers a `Sample` from the fits of some of ``total`` portraits, evenly spread."""
 
     def __init__(self, template: Template, reference: Reference, total: int) -> None:
-        grid, nbin = reference.grid[template.covers(reference.grid)], reference.nbin
+        grid = reference.grid[template.covers(reference.grid)]
+        nbin = reference.nbin
         groups = np.array_split(grid, min(_SUBBANDS, len(grid)))
         centres = np.array([group.mean() for group in groups])
         pulses = edge_harmonics(template(centres, nbin), nbin // 2)
         timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
-        reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
+        reach = _REACH * (np.searchsorted(timing, _TIMING * timing[-1]) + 1)
         nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
         # Bins that do not resolve the pulse change its shape, which would pass for scattering.
         self._fewest_bins = 2 * nharm
         self.chosen = set(np.linspace(0, total - 1, min(total, _MOST)).round().astype(int))
-        self._centres, self._pulses, self._span = centres, pulses[:, :nharm], (grid[0], grid[-1])
+        self._centres = centres
+        self._pulses = pulses[:, :nharm]
+        self._span = (grid[0], grid[-1])
         self._positions: list[int] = []
         self._residuals = np.zeros((len(self.chosen), *self._pulses.shape), np.complex64)
-        self._weights, self._freqs = np.zeros((2, len(self.chosen), len(centres)))
+        self._weights = np.zeros((len(self.chosen), len(centres)))
+        self._freqs = np.zeros((len(self.chosen), len(centres)))
 
     def add(self, position: int, m: Measurement, lined: LinedUp, noise: Array) -> None:
         """Take in one fit, whose used channels are to be weighted by ``noise``."""
@@ -86,12 +91,16 @@ class Sampler:
             return
         if m.bands[0].portrait.nbin < self._fewest_bins:
             return
-        portrait, a, row = m.bands[0].portrait, m.amplitudes[m.used], len(self._positions)
+        portrait = m.bands[0].portrait
+        a = m.amplitudes[m.used]
+        row = len(self._positions)
         nu = portrait.freqs[m.used]
         nearest = np.abs(nu - self._centres[:, None]).argmin(axis=0)
         members = nearest == np.arange(len(self._centres))[:, None]
+        # Each subband is the least-squares mean of its channels, at unit amplitude.
         gains = members * (2 * portrait.nbin * a / noise**2)
-        self._weights[row] = weights = gains @ a
+        weights = gains @ a
+        self._weights[row] = weights
         gains /= np.where(weights > 0, weights, 1)[:, None]
         self._residuals[row] = gains @ lined.residuals[:, : self._pulses.shape[1]]
         self._freqs[row] = np.where(weights > 0, gains @ (a * nu), self._centres)
@@ -99,9 +108,18 @@ class Sampler:
 
     def sample(self) -> Sample:
         """All that was added, with the noise's colour measured and divided out."""
-        n, white = len(self._positions), np.ones(self._pulses.shape[1])
-        rows = np.array(self._positions), self._residuals[:n], self._weights[:n], self._freqs[:n]
-        return _whitened(Sample(*rows, self._centres, self._pulses, white, self._span))
+        n = len(self._positions)
+        sample = Sample(
+            positions=np.array(self._positions),
+            residuals=self._residuals[:n],
+            weights=self._weights[:n],
+            freqs=self._freqs[:n],
+            centres=self._centres,
+            pulses=self._pulses,
+            colour=np.ones(self._pulses.shape[1]),
+            span=self._span,
+        )
+        return _whitened(sample)
 
 
 def _whitened(sample: Sample) -> Sample:
@@ -112,16 +130,22 @@ def _whitened(sample: Sample) -> Sample:
 
 
 def _noise_power(sample: Sample) -> Array:
-    """In each harmonic, from what is not smooth in frequency, as a change of shape would be.
+    """The noise's power in each harmonic, over that of white noise; shape (nharm,).
 
-    Fitting amplitudes has taken noise from the part in phase with the pulse, so use the other.
+    A change of shape is smooth in frequency, so only what is not smooth counts. Fitting amplitudes
+    has removed some noise in phase with the pulse, so only the part in quadrature counts.
     """
-    power, dof, centred = np.zeros(len(sample.colour)), 0, sample.centred()
+    power = np.zeros(len(sample.colour))
+    dof = 0
+    centred = sample.centred()
     turn = np.exp(-1j * np.angle(sample.pulses))
     for residuals, weights, terms in zip(centred, sample.weights, sample.terms(), strict=True):
-        if (free := np.count_nonzero(weights) - terms.shape[1]) > 0:
+        free = np.count_nonzero(weights) - terms.shape[1]
+        if free > 0:
             root = np.sqrt(weights)[:, None]
-            basis, left = np.linalg.qr(root * terms)[0], root * residuals
-            power += np.sum(((left - basis @ (basis.T @ left)) * turn).imag ** 2, axis=0)
+            basis = np.linalg.qr(root * terms)[0]
+            left = root * residuals
+            rough = left - basis @ (basis.T @ left)
+            power += np.sum((rough * turn).imag ** 2, axis=0)
             dof += free
     return power / max(dof, 1)  # one subband cannot tell, and its noise is taken as white

@@ -27,7 +27,7 @@ from ._pairing import Piece, group_pieces
 from ._time_axis import TimeAxis
 
 ASSESSED = 3  # archives on which each template's noise is judged
-_SETTLED = 0.3  # errors by which the DM may still move when channels were averaged at it
+_SETTLED = 0.3  # errors; channels are averaged again if the fitted DM is further from theirs
 _MAX_PASSES = 5
 
 Axes = dict[Archive, TimeAxis]
@@ -68,37 +68,44 @@ class Job:
         try:
             with ExitStack() as stack:
                 archives = [stack.enter_context(Archive(path)) for path in paths]
-                groups, missed = group_pieces(archives, self.options), []
-                nfits = Counter(piece.archive for pieces in groups for piece in pieces)
-                axes = {a: TimeAxis(a, self.fit, nfits[a], self.options) for a in archives}
-                for pieces in groups:
-                    try:
-                        self._measure(pieces, outcome, axes)
-                    except NoDetectionError as error:
-                        missed.append((str(error), _where(pieces[0])))
-                    except MlanError as error:
-                        outcome.failures.append(f"{error}{_where(pieces[0])}")
-                most = len(missed) > len(outcome.toas) and not self.options.average
-                drift = _drift(archives[0]) if most else None
-                outcome.undetected.extend(f"{drift or cause}{where}" for cause, where in missed)
+                self._measure_all(archives, outcome)
         except CalibratorError as error:
             outcome.skipped.append(str(error))
         except MlanError as error:
             outcome.failures.append(str(error))
         return outcome
 
+    def _measure_all(self, archives: list[Archive], outcome: Outcome) -> None:
+        """Add every fit to the outcome. One that fails does not stop the rest."""
+        groups = group_pieces(archives, self.options)
+        nfits = Counter(piece.archive for pieces in groups for piece in pieces)
+        axes = {a: TimeAxis(a, self.fit, nfits[a], self.options) for a in archives}
+        missed = []
+        for pieces in groups:
+            try:
+                self._measure(pieces, outcome, axes)
+            except NoDetectionError as error:
+                missed.append((str(error), _where(pieces[0])))
+            except MlanError as error:
+                outcome.failures.append(f"{error}{_where(pieces[0])}")
+        mostly_missed = len(missed) > len(outcome.toas) and not self.options.average
+        drift = _drift(archives[0]) if mostly_missed else None
+        outcome.undetected.extend(f"{drift or cause}{where}" for cause, where in missed)
+
     def _measure(self, pieces: Sequence[Piece], outcome: Outcome, axes: Axes) -> None:
         """Add one fit's TOAs to the outcome."""
         bands, variances = zip(*(axes[own].average(rows) for own, rows in pieces), strict=True)
-        # A band or subintegration that was zapped whole is no fault of the file.
-        if not (live := [i for i, band in enumerate(bands) if band.portrait.live.any()]):
+        live = [i for i, band in enumerate(bands) if band.portrait.live.any()]
+        if not live:  # zapping a whole band or subintegration is no fault of the file
             raise NoDetectionError(f"{bands[0].name}: no live channel")
         fitted = self.fit([bands[i] for i in live], self.options.fscrunch)
-        options, narrowband = self.options, self.options.narrowband
+        options = self.options
+        narrowband = self.options.narrowband
         # Narrowband TOAs have no DM, so they need no position for its Doppler factor.
         bare = replace(options, barycentric=False, flux=False)
         wideband = wideband_toa(fitted, bare if narrowband else options)
         toas = narrowband_toas(fitted, options) if narrowband else [wideband]
+        # Each band's jitter comes from its subintegrations, or failing that from its duration.
         found = []
         for i, usual in zip(live, usual_rates(fitted.measurement), strict=True):
             own = axes[pieces[i].archive].rate
@@ -107,7 +114,7 @@ class Job:
         steady = min(axes[pieces[i].archive].steady for i in live)
         for toa in toas:
             wider = with_jitter(toa, found, steady, fitted.measurement.period)
-            # Channels share their jitter, so it is no error of each alone.
+            # All channels share one jitter, so a narrowband TOA gets the flag but no larger error.
             error = toa.error if narrowband else wider.error
             outcome.toas.append(replace(wider, error=error, measurement=None))
         self._tally(fitted, len(toas), outcome)
@@ -117,8 +124,10 @@ class Job:
     def fit(self, bands: list[Observation], fscrunch: int = 1) -> Fitted:
         """Simultaneous ``bands``, each with its own template."""
         chosen = [choose_template(band, self.templates) for band in bands]
-        templates, offsets = [self.templates[i] for i in chosen], [self.offsets[i] for i in chosen]
-        dm, may_hold = self.options.dm, self.options.hold_lone_channel or self.options.narrowband
+        templates = [self.templates[i] for i in chosen]
+        offsets = [self.offsets[i] for i in chosen]
+        dm = self.options.dm
+        may_hold = self.options.hold_lone_channel or self.options.narrowband
         for _ in range(_MAX_PASSES):  # averaging channels needs the DM that the fit finds
             adjusted = [adjust(band, dm, fscrunch) for band in bands]
             held = may_hold and _one_frequency(adjusted, templates)
@@ -159,10 +168,12 @@ def _one_frequency(bands: list[Observation], templates: list[Template]) -> bool:
 def _drift(archive: Archive) -> str | None:
     """Why pieces of an archive hold no detection, if the whole shows a pulse that drifts."""
     with suppress(MlanError):
-        for drift in archive.average().warnings if len(archive) > 1 else ():
+        warnings = archive.average().warnings if len(archive) > 1 else ()
+        if warnings:  # an average's only warning is of drift
+            finding = getattr(warnings[0], "finding", warnings[0])
             return (
                 f"{archive.labels['name']}: no detection in so short a time, and "
-                f"{getattr(drift, 'finding', drift)}; install a better ephemeris (pam -E)"
+                f"{finding}; install a better ephemeris (pam -E)"
             )
     return None
 
@@ -171,4 +182,6 @@ def _where(piece: Piece) -> str:
     archive, rows = piece
     if len(rows) == len(archive):
         return ""
-    return f" (subintegration {rows[0]}{f' to {rows[-1]}' if len(rows) > 1 else ''})"
+    if len(rows) == 1:
+        return f" (subintegration {rows[0]})"
+    return f" (subintegration {rows[0]} to {rows[-1]})"

@@ -17,7 +17,7 @@ def learn_jitter(
     entries: Sequence[Entry], template: Template, dm: float | None, watcher: Watcher
 ) -> TemplateJitter | None:
     """From one band's ``entries``, at ``dm`` or their own. None if none has subintegrations."""
-    # Phases need no site, and the template's command does not ask for one.
+    # Any site will do: phases need none, and `mlan template` does not ask for one.
     options = BatchOptions(dm=dm, site="geocenter", hold_lone_channel=True)
     job = Job([template], [0.0], options, on_fit=None)
     return band_jitter(_phases([entry for entry in entries if entry.rows > 1], job, watcher))

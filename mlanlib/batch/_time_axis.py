@@ -28,7 +28,7 @@ from ..toas import Fitted
 
 _MANY = 24  # TOAs, enough to measure jitter over their own length of time
 _AGREE = 3  # errors within which two fits have found the same pulse
-_LINEAR = 0.3  # radians of a typical harmonic, within which first order gives an offset well
+_LINEAR = 0.3  # radians of a typical harmonic; a larger offset is not measured well to first order
 
 
 Fit = Callable[[list[Observation]], Fitted]
@@ -46,7 +46,7 @@ class TimeAxis:
         self.steady = 0.0
         self._archive = archive
         self._weighted = options.method == "adaptive" and nfits < len(archive)
-        self._rows: set[int] = set()  # those that the cells describe
+        self._rows: set[int] = set()  # the subintegrations that self._cells describes
         self._doubts: tuple[Doubt, ...] = ()
         robust = options.errors == "robust" and len(archive) > 1
         if not (self._weighted or robust):
@@ -59,16 +59,17 @@ class TimeAxis:
             return  # without a pulse, averages are plain and show no jitter
         except MlanError as error:
             # The other subintegrations may still give TOAs.
-            self._doubts = (
-                Doubt("no_jitter", f"jitter was not measured, since {error}"),
-            ) * robust
+            if robust:
+                self._doubts = (Doubt("no_jitter", f"jitter was not measured, since {error}"),)
             return
         self._rows = set(rows)
         if robust and _one_observation(self._cells):
             self._measure_jitter(reference, nfits)
 
     def _measure_jitter(self, reference: Fitted, nfits: int) -> None:
-        cells, nrows = self._cells, len(self._archive)
+        cells = self._cells
+        nrows = len(self._archive)
+        # Many TOAs, or one for each subintegration, show the scatter over their own length.
         many = nfits >= min(_MANY, nrows) and nrows >= LEAST_POINTS
         phases = cells.phases(nfits if many else nrows)
         usual = reference.measurement.bands[0].template.jitter
@@ -84,7 +85,7 @@ class TimeAxis:
     def average(self, rows: range) -> tuple[Observation, Variances | None]:
         """The average of ``rows``, and the variances of its phase if the archive tells them.
 
-        It is weighted by cell if the method is adaptive.
+        It is weighted patch by patch if the method is adaptive.
         """
         if not self._rows.issuperset(rows):
             return _doubted(self._archive.average(rows), self._doubts), None
@@ -95,20 +96,21 @@ class TimeAxis:
         else:
             average = self._archive.average(rows)
         if self.rate is None:
-            noise, _ = cells.variances(rows, weights, 0.0)
+            noise = cells.variances(rows, weights, 0.0).noise
             return _doubted(average, self._strays(rows, weights, noise, average)), None
         noise, jitter = cells.variances(rows, weights, self.rate)
         doubts = self._strays(rows, weights, noise + jitter, average)
-        if len(rows) > 1:  # alone, a stray is timed where it is
+        if len(rows) > 1:  # a stray biases an average, but its own TOA is true to its pulse
             jitter += cells.stray_shift(rows, weights) ** 2
         return _doubted(average, doubts), Variances(noise, jitter)
 
     def _weighted_average(self, rows: range, weights: Array) -> Observation:
         summary = self._cells.summary
         blocks = summary.block_of[rows]
+        # The archive applies its own weights, so it is given the ratio of ours to those.
         factors = np.ones((len(weights), len(summary.used)))
         factors[:, summary.used] = weights / np.where(summary.weight > 0, summary.weight, 1)
-        # The epoch is where the weighted pulse is.
+        # Each row's part in the average's pulse, by which the epoch is chosen.
         parts = np.vecdot(weights, self._cells.amplitude) / np.maximum(summary.counts, 1)
         return self._archive.weighted(rows, lambda i, _: factors[blocks[i]], parts[blocks])
 
@@ -123,8 +125,9 @@ class TimeAxis:
         row = max(rows, key=lambda row: abs(cells.strays[blocks[row]]))
         late = cells.strays[blocks[row]] * average.portrait.period * 1e6
         finding = f"the pulse of subintegration {row} is {late:+.3g} us from the others'"
-        if others := np.count_nonzero(cells.strays[np.unique(blocks[rows])]) - 1:
-            finding += f", as far as any of {others + 1} strays"
+        count = np.count_nonzero(cells.strays[np.unique(blocks[rows])])
+        if count != 1:
+            finding += f", as far as any of {count} strays"
         if not weights[blocks[row]].any():
             finding += ", and was left out"
         return (Doubt("stray", finding),)
@@ -143,12 +146,16 @@ def _doubted(average: Observation, doubts: tuple[Doubt, ...]) -> Observation:
 
 
 def _one_observation(cells: Cells) -> bool:
-    """Between the observations of a sum, scatter is not jitter."""
+    """False for a sum of several observations, between which scatter is not jitter."""
     return bool(np.ptp(cells.summary.times) <= LONGEST_RUN)
 
 
 def _reference(archive: Archive, rows: Sequence[int], fit: Fit, robustly: bool) -> Fitted:
-    """A fit that says where the pulse of ``rows`` is, ``robustly`` against bursts if asked."""
+    """A fit that says where the pulse of ``rows`` is.
+
+    That of the plain average may have followed a burst. If ``robustly``, an average that weights
+    bursts down is fitted too, and is preferred if the two disagree.
+    """
     quiet = _detected(fit, archive.weighted(rows, quiet_weights, None)) if robustly else None
     plain = _detected(fit, archive.average(rows))
     if plain and (not quiet or _same_pulse(plain, quiet)):
@@ -168,19 +175,22 @@ def _detected(fit: Fit, average: Observation) -> Fitted | None:
 
 
 def _same_pulse(one: Fitted, other: Fitted) -> bool:
-    a, b = one.measurement, other.measurement
+    a = one.measurement
+    b = other.measurement
     apart = abs(wrap(a.phase_at(b.ref_freq) - b.phase))
     return bool(apart <= _AGREE * b.phase_err and abs(a.dm - b.dm) <= _AGREE * b.dm_err)
 
 
 def _cells(archive: Archive, rows: Sequence[int], reference: Fitted) -> Cells:
     """Each of ``rows`` against the fitted pulse, which is followed if it moves far."""
-    band, fit = reference.bands[0], reference.measurement.bands[0]
+    band = reference.bands[0]
+    fit = reference.measurement.bands[0]
     model = fit.model * (np.sign(fit.amplitudes) / fit.noise)[:, None]
     pulse = harmonics(model)[:, : (band.portrait.nbin - 1) // 2]
     summary = archive.summary(pulse, band, rows=rows)
-    # Only a part of the archive starts after its first row, and that is fitted if it drifts.
-    drifts = band.subint > rows[0] or "drift" in kinds_of(band.warnings)
+    # `_reference` fits a later part alone only if a drift has washed out the whole.
+    only_a_part = band.subint > rows[0]
+    drifts = only_a_part or "drift" in kinds_of(band.warnings)
     track = pulse_track(summary, drifts)
     if np.abs(track).max() * summary.steepness.max() > _LINEAR:
         summary = archive.summary(pulse, band, track, rows=rows)

@@ -8,6 +8,7 @@ from typing import Any
 from .. import Epoch, Observation, measure_toa, read_archive, write_archive, write_tim
 from .._files import check_output
 from ..dispersion import channel_phases, wrap
+from ..measurement import Measurement
 from ..simulate import paper_example, paper_template
 from ._common import drawing, make_folder
 
@@ -24,7 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     names = (f"mlan-demo-{n}" if n > 1 else "mlan-demo" for n in count(1))
     folder = make_folder(args.outdir or next(n for n in names if not Path(n).exists()))
-    tim, figure = folder / "demo.tim", folder / "demo.png"
+    tim = folder / "demo.tim"
+    figure = folder / "demo.png"
     archives = [folder / f"simulated_{i}.fits" for i in range(_ARCHIVES)]
     for path in (tim, figure, *archives):
         check_output(path, args.overwrite)
@@ -40,13 +42,20 @@ def run(args: argparse.Namespace) -> int:
         toas.append(measure_toa(read_archive(path), paper_template()))
         m = toas[-1].measurement
         assert m is not None
-        dm = truth["dm"]
-        phase = channel_phases(truth["phase"], dm, m.ref_freq, m.period, truth["ref_freq"])
-        rows = ((float(wrap(phase)), m.phase, m.phase_err), (dm, m.dm, m.dm_err))
-        print(f"{path.name:17}" + "".join("{:10.6f}{:11.6f}{:11.6f} ".format(*r) for r in rows))
+        print(f"{path.name:17}{_against_truth(m, truth)}")
     write_tim(tim, toas, overwrite=args.overwrite)
     with drawing(figure, args.overwrite) as plot:
         plot.plot_fit(m, f"{archives[-1].name} (simulated)")
     print("\nEach phase is given at the frequency where it is independent of the DM.")
     print(f"TOAs are in {tim}, and the last fit is drawn in {figure}.")
     return 0
+
+
+def _against_truth(m: Measurement, truth: dict[str, Any]) -> str:
+    """A row of the table: the injected value, the measured one and its error, for phase and DM."""
+    dm = truth["dm"]
+    phase = float(
+        wrap(channel_phases(truth["phase"], dm, m.ref_freq, m.period, truth["ref_freq"]))
+    )
+    columns = "{:10.6f}{:11.6f}{:11.6f} "
+    return columns.format(phase, m.phase, m.phase_err) + columns.format(dm, m.dm, m.dm_err)

@@ -22,7 +22,7 @@ from ._doubts import Evidence, doubts, rivals
 from ._doubts import advice_taken as advice_taken
 from ._maximise import dm_range_for, maximise, refine
 from ._options import FitOptions
-from ._peak import examine
+from ._peak import Peak, examine
 from ._prepare import Band, Portraits, join, known_scattering, prepare
 from ._refits import disagreement, without_nonwhite
 from ._result import SCATTERING_SIGMAS, describe
@@ -119,8 +119,9 @@ def make_likelihood(
     options = options.following(known_scattering(bands))
     likelihood = join(bands, options)
     if method == "adaptive":
-        alone = replace(options, fix_dm=np.ptp(likelihood.slopes) == 0)
-        likelihood = _detect(bands, likelihood, alone).peak.likelihood
+        one_frequency = np.ptp(likelihood.slopes) == 0
+        found = _detect(bands, likelihood, replace(options, fix_dm=one_frequency))
+        likelihood = found.peak.likelihood
         if likelihood.method != method:
             warnings.warn(Doubt("not_adaptive", _NOT_ADAPTIVE), MlanWarning, stacklevel=2)
     if ref_freq is None:
@@ -146,21 +147,22 @@ def fit(portrait: Portraits, template: Templates, options: FitOptions) -> Measur
 
 def _from_either_dm(bands: list[Band], options: FitOptions) -> tuple[Measurement, list[Band]]:
     """The fit from the portrait's DM, or from the template's if that does clearly better."""
-    own, known = bands[0].portrait.dm, bands[0].template.dm
+    own = bands[0].portrait.dm
+    known = bands[0].template.dm
     if known is None or options.fix_dm or options.dm_range:
         return _fit_bands(bands, options), bands
     if abs(known - own) <= dm_range_for(join(bands, options), options):
         return _fit_bands(bands, options), bands
     moved = [band._replace(portrait=replace(band.portrait, dm=known)) for band in bands]
     try:
-        second = _fit_bands(moved, options)
+        from_template = _fit_bands(moved, options)
     except NoDetectionError:
         return _fit_bands(bands, options), bands
     with suppress(NoDetectionError):
-        first = _fit_bands(bands, options)
-        if second.snr**2 < first.snr**2 + _CLEARLY:
-            return first, bands
-    return second, moved
+        from_header = _fit_bands(bands, options)
+        if from_template.snr**2 < from_header.snr**2 + _CLEARLY:
+            return from_header, bands
+    return from_template, moved
 
 
 def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
@@ -177,24 +179,31 @@ def _fit_bands(bands: list[Band], options: FitOptions) -> Measurement:
             index = found.peak.likelihood.scat_index
             held = f"the data do not fix the scattering index; held at {index:g}"
             notes.append(Doubt("scat_index", held))
-    # Robust errors also count the chance that another maximum is the true one.
+    return describe(_with_rivals(found), options, doubts(found, options) + notes)
+
+
+def _with_rivals(found: Evidence) -> Peak:
+    """The peak, with robust errors that count the chance that another maximum is the true one."""
     steps, chances = rivals(found)
+    searched = steps.shape[1]  # a scattering index is fitted only after the search
     robust = found.peak.robust.copy()
-    robust[: steps.shape[1], : steps.shape[1]] += steps.T * chances @ steps
-    return describe(replace(found.peak, robust=robust), options, doubts(found, options) + notes)
+    robust[:searched, :searched] += steps.T * chances @ steps
+    return replace(found.peak, robust=robust)
 
 
 def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> Evidence:
     """Find the highest maximum and its errors, or raise `NoDetectionError`."""
-    dm, dm_range = bands[0].portrait.dm, dm_range_for(likelihood, options)
+    dm = bands[0].portrait.dm
+    dm_range = dm_range_for(likelihood, options)
     if options.method == "adaptive":
         likelihood, maxima = adapt(likelihood, dm, dm_range, options.parameters)
     else:
         maxima = maximise(likelihood, dm, dm_range, options.parameters)
     peak = examine(bands, likelihood, maxima.found[0], maxima.free) if maxima.found else None
     if peak is None or peak.significance < options.min_significance:
-        if cause := next(filter(None, (undispersed(band.portrait) for band in bands)), None):
-            raise NoDetectionError(f"no detection: {cause}")
+        for band in bands:
+            if cause := undispersed(band.portrait):
+                raise NoDetectionError(f"no detection: {cause}")
         found = f"{peak.significance:.1f}" if peak else "none"
         raise NoDetectionError(
             f"no detection within {dm_range:.3g} of DM {dm:.6g} (significance {found}, "
@@ -206,11 +215,14 @@ def _detect(bands: list[Band], likelihood: Likelihood, options: FitOptions) -> E
 
 def _with_index(found: Evidence, options: FitOptions) -> Evidence | None:
     """The fit with the scattering index free as well, if the data fix it."""
-    likelihood, peak = found.peak.likelihood, found.peak
+    likelihood = found.peak.likelihood
+    peak = found.peak
     place = likelihood.parameters.index("scat_index")
-    start, free = np.append(peak.top.params, likelihood.scat_index), [*peak.free, place]
+    start = np.append(peak.top.params, likelihood.scat_index)
+    free = [*peak.free, place]
     top = refine(likelihood, start, free)
-    if top and options.method == "adaptive":  # the held index's misfit was learnt as noise
+    # The adaptive method took the misfit of the held index for noise, so it must learn again.
+    if top and options.method == "adaptive":
         likelihood, top = settle(likelihood, top.params, free) or (likelihood, top)
     wider = examine(found.bands, likelihood, top, free) if top else None
     if wider is None or wider.hessian[place, place] >= _LOOSEST_INDEX**2:

@@ -28,36 +28,54 @@ def adapt(
     learnt there, as those learnt elsewhere would count against it. If none is found, ``plain``
     and its maxima are returned.
     """
-    maxima, nharm = maximise(plain, dm, dm_range, names), useful_harmonics(plain)
-    fits: list[Fit] = []
-
-    def distance(top: Evaluation) -> float:
-        return abs(top.params[DM] - dm) * np.ptp(plain.slopes) / _USUAL_SWEEP
-
-    def climb(starts: Maxima) -> None:
-        for start in (top.params for top in starts.found):
-            found = [top for _, top in fits]
-            if not is_new(plain, start, found, _NEAR / nharm):
-                continue
-            fit = settle(plain, start, maxima.free)
-            if fit and is_new(plain, fit[1].params, found, SAME / nharm):
-                fits.append(fit)
-        fits[:] = [_with_best_noise(fit, fits) for fit in fits]
-        # Cauchy's prior on the DM only chooses among the maxima. It moves none of them.
-        fits.sort(key=lambda fit: np.log1p(distance(fit[1]) ** 2) - fit[1].value)
-
-    climb(maxima)
+    maxima = maximise(plain, dm, dm_range, names)
+    fits = _climb(plain, maxima, maxima.free, [], dm)
     if not fits:
         return plain, maxima
+
+    # Further searches use the best fit's noise spectra, without its prior on the amplitudes.
     best, top = fits[0]
-    white = replace(best, prior_variance=np.full(len(best.freqs), np.inf))
+    whitened = replace(best, prior_variance=np.full(len(best.freqs), np.inf))
     coloured = any(spectrum is not None for spectrum in best.noise_spectra)
     if coloured and np.sum(2 * top.weights * top.explained - 1) < _SURE**2:
-        climb(maximise(white, dm, dm_range, names))
-    if distance(fits[0][1]) > 1:  # a lower maximum near the start may yet be more probable
-        climb(maximise(white, dm, _USUAL_SWEEP / np.ptp(plain.slopes), names))
-    # Whitening would hide a pulse that the fit leaves over, so what MLAN's search saw is kept.
-    return fits[0][0], maxima._replace(found=[top for _, top in fits])
+        starts = maximise(whitened, dm, dm_range, names)
+        fits = _climb(plain, starts, maxima.free, fits, dm)
+    _, top = fits[0]
+    if _distance(plain, top, dm) > 1:  # a lower maximum near the start may yet be more probable
+        starts = maximise(whitened, dm, _USUAL_SWEEP / np.ptp(plain.slopes), names)
+        fits = _climb(plain, starts, maxima.free, fits, dm)
+
+    # The rest of `maxima`, such as whether a pulse is left over, stays as MLAN's search found it.
+    # Whitening would hide such a pulse.
+    best, _ = fits[0]
+    return best, maxima._replace(found=[top for _, top in fits])
+
+
+def _climb(
+    plain: Likelihood, starts: Maxima, free: list[int], known: list[Fit], dm: float
+) -> list[Fit]:
+    """The ``known`` fits, and any new ones that ``starts`` lead to; the most probable first."""
+    nharm = useful_harmonics(plain)
+    fits = list(known)
+    for start in starts.found:
+        found = [top for _, top in fits]
+        if not is_new(plain, start.params, found, _NEAR / nharm):
+            continue
+        fit = settle(plain, start.params, free)
+        if fit and is_new(plain, fit[1].params, found, SAME / nharm):
+            fits.append(fit)
+
+    def improbability(fit: Fit) -> float:
+        # A Cauchy prior about the starting DM chooses among the maxima. It moves none of them.
+        _, top = fit
+        return np.log1p(_distance(plain, top, dm) ** 2) - top.value
+
+    return sorted((_with_best_noise(fit, fits) for fit in fits), key=improbability)
+
+
+def _distance(plain: Likelihood, top: Evaluation, dm: float) -> float:
+    """How far ``top`` is from the starting ``dm``, in units of that DM's usual error."""
+    return abs(top.params[DM] - dm) * np.ptp(plain.slopes) / _USUAL_SWEEP
 
 
 def _with_best_noise(fit: Fit, fits: list[Fit]) -> Fit:
@@ -79,7 +97,10 @@ def settle(likelihood: Likelihood, start: Array, free: list[int]) -> Fit | None:
         top = refine(learnt, start, free)
         if top is None or not is_upright(top):
             break
-        fit, step, start = (learnt, top), top.params - start, top.params
-        if -step @ top.hessians.sum(axis=0) @ step < _MOVED**2:
+        fit = learnt, top
+        step = top.params - start
+        start = top.params
+        sigmas_squared = -step @ top.hessians.sum(axis=0) @ step
+        if sigmas_squared < _MOVED**2:
             break
     return fit

@@ -33,7 +33,7 @@ class Evidence:
 
 
 def doubts(fit: Evidence, options: FitOptions) -> list[Doubt]:
-    """Those of the bands' preparation, then those of `_CHECKS`."""
+    """The doubts from preparing the bands, then those of `_CHECKS` that no other one explains."""
     found = {kind: text for kind, check in _CHECKS.items() if (text := check(fit))}
     symptoms = {symptom for cause in found for symptom in _SYMPTOMS.get(cause, ())}
     taken = advice_taken(fit.bands, options)
@@ -43,7 +43,8 @@ def doubts(fit: Evidence, options: FitOptions) -> list[Doubt]:
 
 def advice_taken(bands: Sequence[Band | BandFit], options: FitOptions) -> frozenset[str]:
     """The steps of `mlanlib.doubts`' remedies that this fit has taken already, or cannot take."""
-    templates, portraits = [b.template for b in bands], [b.portrait for b in bands]
+    templates = [b.template for b in bands]
+    portraits = [b.portrait for b in bands]
     steps = {
         "smooth": not any(isinstance(t, ArrayTemplate) and not t.smoothed for t in templates),
         "fscrunch": all(isinstance(p, AveragedPortrait) or p.nchan == 1 for p in portraits),
@@ -59,8 +60,10 @@ _SAFE = 20  # a significance that interference too weak to show in the residuals
 
 
 def _undispersed(fit: Evidence) -> str | None:
-    peak, own = fit.peak, fit.bands[0].portrait.dm
-    dm, error = peak.values["dm"], peak.hessian[DM, DM] ** 0.5
+    peak = fit.peak
+    own = fit.bands[0].portrait.dm
+    dm = peak.values["dm"]
+    error = peak.hessian[DM, DM] ** 0.5
     weak = peak.significance < _SAFE or fit.maxima.incomplete or fit.maxima.inverted
     misfit = bool(_shape(fit) or _leftover(fit))
     for band, lined in zip(peak.fits, peak.lined_up, strict=True):
@@ -73,7 +76,8 @@ _EDGE = 0.98  # of the range searched; a peak beyond it may be the flank of one 
 
 
 def _dm_edge(fit: Evidence) -> str | None:
-    start, dm = fit.bands[0].portrait.dm, fit.peak.values["dm"]
+    start = fit.bands[0].portrait.dm
+    dm = fit.peak.values["dm"]
     if not fit.dm_range or abs(dm - start) <= _EDGE * fit.dm_range:
         return None
     searched = f"{start:.6g} +- {fit.dm_range:.3g}"
@@ -100,7 +104,8 @@ def _misfit(fit: Evidence) -> str | None:
     A high chi-square alone may be coloured noise. A misfit gathers in a few phases or in a few
     harmonics, and that shows even in one channel.
     """
-    plain, top = fit.peak.likelihood.plain, fit.peak.plain
+    plain = fit.peak.likelihood.plain
+    top = fit.peak.plain
     high = fit.peak.left > _BAD_GOF * plain.top_variance * (plain.nbin // 2)
 
     def most(channels: Array) -> bool:
@@ -120,13 +125,14 @@ _RIVAL_ODDS = 100  # within these odds, more than one TOA in a hundred would be 
 
 def rivals(fit: Evidence) -> tuple[Array, Array]:
     """The steps (n, p) to other maxima that may be the true one, and their probabilities (n,)."""
-    peak, found = fit.peak, fit.maxima.found
+    peak = fit.peak
+    found = fit.maxima.found
     steps = np.array([top.params - found[0].params for top in found])
     steps[:, PHASE] = wrap(steps[:, PHASE])
-    # Where the Hessian understates the variance, the likelihood overstates the odds.
+    # If the Hessian understates the variance, the likelihood overstates the odds by as much.
     trust = peak.hessian[PHASE, PHASE] / peak.robust[PHASE, PHASE]
     odds = np.exp([trust * min(top.value - found[0].value, 0) for top in found])
-    near = np.flatnonzero(odds > 1 / _RIVAL_ODDS)[1:]
+    near = np.flatnonzero(odds > 1 / _RIVAL_ODDS)[1:]  # the first is the fit's own maximum
     return steps[near], odds[near] / odds.sum()
 
 
@@ -141,16 +147,18 @@ def _ambiguous(fit: Evidence) -> str | None:
     )
 
 
-_SUPPORT = 8  # sigmas of pulse power needed in the channels that give the DM its lever
+_SUPPORT = 8  # sigmas of pulse power needed in the channels that do most to fix the DM
 _ROUGH = 0.3  # noise's share of the curvature at which a peak is no longer a parabola
 
 
 def _faint(fit: Evidence) -> str | None:
     """Whether noise, and not the pulse, shapes the peak in DM (or in a lone phase)."""
-    peak, top = fit.peak, fit.peak.top
+    peak = fit.peak
+    top = fit.peak.top
+    # The direction in which the DM (or a lone phase) is uncertain, and each channel's say in it.
     axis = peak.hessian[DM if DM in peak.free else PHASE]
-    levers = (axis[PHASE] + axis[DM] * fit.peak.likelihood.slopes) ** 2
-    # A channel's curvature is 2 a W'' / sigma^2, and W'' has variance sigma^2 / 2 times this.
+    levers = (axis[PHASE] + axis[DM] * peak.likelihood.slopes) ** 2
+    # A channel's curvature is 2 a W'' / sigma^2, and W'' has the variance spread * sigma^2 / 2.
     bands = peak.likelihood.scattered(top.params).bands
     spread = np.concatenate([band.power @ band.omega**4 for band in bands])
     variance = (2 * top.weights * top.amplitudes**2 * spread) @ levers**2
@@ -167,7 +175,7 @@ def _faint(fit: Evidence) -> str | None:
     return None
 
 
-_SHAPE_P = 1e-4  # well under 1% of steady pulses, even if the noise is not quite as modelled
+_SHAPE_P = 1e-4  # so low that under 1% of steady pulses are doubted, even in imperfect noise
 _SLIGHT = 0.005  # averaging bins changes a pulse by this much, and does not move it
 _HARMFUL = 2  # a slighter change is still reported if it multiplies a variance by this
 
@@ -189,7 +197,9 @@ def _noiseless(fit: Evidence) -> str | None:
     return None
 
 
-_SWEEP_SIGMAS = 2  # errors of phase; a scintle can sit anywhere on the sweep left in a group
+# Errors of phase that the sweep left within a group of channels may reach. One bright channel
+# can rule its group, and so move the group's phase by that sweep.
+_SWEEP_SIGMAS = 2
 
 
 def _averaged(fit: Evidence) -> str | None:
@@ -203,7 +213,11 @@ def _averaged(fit: Evidence) -> str | None:
 
 
 def _scat_unknown(fit: Evidence) -> str | None:
-    """Scattering twice is not scattering by the sum, and templates made from data hold some."""
+    """Whether a poor fit of scattering may be due to a template that holds an unknown amount.
+
+    Templates made from data hold some. Scattering such a pulse again does not give the shape
+    that one longer scattering time would.
+    """
     templates = [band.template for band in fit.bands if band.template.scattering is None]
     from_data = any(isinstance(t, ArrayTemplate | SplineTemplate) for t in templates)
     if "scat_time" in fit.peak.values and from_data and _shape(fit):
@@ -232,7 +246,7 @@ _CHECKS: dict[str, Callable[[Evidence], str | None]] = {
     "scat_negative": _scat_negative,
 }
 
-# A cause, and the warnings that it would set off with the wrong advice.
+# Each cause also sets off these checks. Their advice would mislead, so they are not reported.
 _SYMPTOMS = {
     "interference": ("dm_edge", "inverted", "leftover", "misfit", "ambiguous", "faint", "shape"),
     "inverted": ("leftover", "misfit", "shape"),

@@ -32,13 +32,13 @@ class FitOptions:
             raise MlanError(f"errors must be hessian or robust, not {self.errors!r}")
         if as_number(self.noise_fraction, "noise_fraction", positive=True) > 1:
             raise MlanError(f"noise_fraction must be at most 1, not {self.noise_fraction}")
-        if (
-            self.scat_index is not None
-            and not -10 <= as_number(self.scat_index, "scat_index") <= 2
-        ):
-            raise MlanError(f"scat_index must be between -10 and 2, not {self.scat_index}")
+        if self.scat_index is not None:
+            index = as_number(self.scat_index, "scat_index")
+            if not -10 <= index <= 2:
+                raise MlanError(f"scat_index must be between -10 and 2, not {self.scat_index}")
         if self.dm_range is not None:
-            set_fields(self, dm_range=as_number(self.dm_range, "dm_range", "pc / cm3", True))
+            dm_range = as_number(self.dm_range, "dm_range", "pc / cm3", positive=True)
+            set_fields(self, dm_range=dm_range)
         set_fields(
             self,
             ref_freq=_frequency(self.ref_freq, "ref_freq"),
@@ -50,7 +50,7 @@ class FitOptions:
     @property
     def parameters(self) -> tuple[str, ...]:
         """Those that the search and the first fit work with. A held DM is still among them."""
-        return ("phase", "dm") + ("scat_time",) * bool(self.fit_scattering)
+        return ("phase", "dm", "scat_time") if self.fit_scattering else ("phase", "dm")
 
     def following(self, known: TemplateScattering | None) -> "FitOptions":
         """These options, with what they leave open about scattering taken from a template."""

@@ -19,8 +19,13 @@ from ._options import FitOptions
 
 Portraits = Portrait | Observation | Sequence[Portrait]
 
+_SAME_PERIOD = 0.01  # Doppler shifts change a period by far less than this fraction
+_ROUNDING = 1e-27  # of the power in a channel's baseline; harmonics with less hold no signal
+
 
 class Band(NamedTuple):
+    """A portrait ready to fit. ``spectra`` holds only the channels that are ``used``."""
+
     portrait: Portrait
     template: Template
     used: Array
@@ -38,7 +43,7 @@ def prepare(portrait: Portraits, template: Templates, options: FitOptions) -> li
     templates = templates * len(portraits) if len(templates) == 1 else templates
     if not portraits or len(templates) != len(portraits):
         raise MlanError("give at least one portrait, and one template or one for each")
-    if any(abs(p.period / portraits[0].period - 1) > 0.01 for p in portraits):
+    if any(abs(p.period / portraits[0].period - 1) > _SAME_PERIOD for p in portraits):
         raise MlanError("the bands' periods differ by over 1%: they are not one pulsar's")
     return [
         _band(p, t.for_band(p.freqs), options) for p, t in zip(portraits, templates, strict=True)
@@ -61,13 +66,20 @@ def join(bands: list[Band], options: FitOptions) -> Likelihood:
     freqs, periods, slopes, shifts = np.hstack(columns)
     spectra = [band.spectra for band in bands]
     index = -4.0 if options.scat_index is None else options.scat_index
-    method = "mlan" if options.method == "adaptive" else options.method  # where it starts
-    names = tuple(dict.fromkeys(options.parameters + PARAMETERS))  # those fitted come first
-    known, usual = known_scattering(bands), 0.0
-    if options.method == "adaptive" and known and known.varies:
-        usual = float(known.at(ref_freq))
+    adaptive = options.method == "adaptive"
+    known = known_scattering(bands)
     return Likelihood(
-        spectra, freqs, periods, slopes, shifts, ref_freq, ref_freq, method, index, names, usual
+        bands=spectra,
+        freqs=freqs,
+        periods=periods,
+        slopes=slopes,
+        shifts=shifts,
+        ref_freq=ref_freq,
+        scat_ref_freq=ref_freq,
+        method="mlan" if adaptive else options.method,  # the adaptive method starts from MLAN
+        scat_index=index,
+        parameters=tuple(dict.fromkeys(options.parameters + PARAMETERS)),  # those fitted first
+        usual_scat_time=float(known.at(ref_freq)) if adaptive and known and known.varies else 0.0,
     )
 
 
@@ -78,12 +90,14 @@ def _band(portrait: Portrait, template: Template, options: FitOptions) -> Band:
     with np.errstate(invalid="ignore", over="ignore"):
         s = Spectra.against(portrait.data, conjugate, power, options.noise_fraction)
         # A constant channel has only the rounding error of its baseline in its harmonics.
-        varies = np.isfinite(s.u) & (s.u > 1e-27 * (portrait.nbin * portrait.data[:, 0]) ** 2)
+        baseline_power = (portrait.nbin * portrait.data[:, 0]) ** 2
+        varies = np.isfinite(s.u) & (s.u > _ROUNDING * baseline_power)
     alive = varies & (np.asarray(portrait.weights) > 0)
     used = alive & live
     notes = _coverage(portrait.freqs, template, alive, covered, used)
     if not used.all():
-        cross, power = np.asfortranarray(s.cross[used]), np.asfortranarray(power[used])
+        cross = np.asfortranarray(s.cross[used])
+        power = np.asfortranarray(power[used])
         s = Spectra(cross, power, s.u[used], s.top_variance[used], s.nbin)
     held = template.taus(portrait.freqs[used], portrait.period) if template.scattering else None
     return Band(portrait, template, used, replace(s, held=held), notes)

@@ -19,14 +19,16 @@ Fit = Callable[[list[Band], FitOptions], Measurement]
 
 _NONWHITE_P = 1e-6  # a thousand clean archives of a thousand channels lose about one
 _DISAGREEMENT_P = 1e-3  # one false warning in a thousand joint fits
+_MAX_ROUNDS = 3  # of dropping channels, since each better fit can expose more
 
 
 def without_nonwhite(
     result: Measurement, bands: list[Band], options: FitOptions, fit: Fit
 ) -> tuple[Measurement, list[Band]]:
     """The fit, and its bands, once channels with residuals far from white are dropped."""
-    first, kept = result, bands
-    for _ in range(3):  # a better fit can expose further channels
+    first = result
+    kept = bands
+    for _ in range(_MAX_ROUNDS):
         flags = [(band.portrait, _nonwhite(band)) for band in result.bands]
         freqs = [float(f) for portrait, bad in flags for f in portrait.freqs[bad]]
         if not freqs:
@@ -34,7 +36,8 @@ def without_nonwhite(
         dropped = tuple(sorted([*result.nonwhite, *freqs]))
         if 2 * len(dropped) > first.used.sum():
             doubt = Doubt("nonwhite", "most channels' residuals are not white, so all were kept")
-            others = [w for w in first.warnings if kinds_of([w]) != ("shape",)]  # the same cause
+            # A change of shape would only be the same fault under another name.
+            others = [w for w in first.warnings if kinds_of([w]) != ("shape",)]
             return replace(first, warnings=(*others, doubt)), bands
         portraits = [replace(p, weights=np.where(bad, 0, p.weights)) for p, bad in flags]
         kept = prepare(portraits, [band.template for band in bands], options)
@@ -52,13 +55,13 @@ def disagreement(
     joint: Measurement, bands: list[Band], options: FitOptions, fit: Fit
 ) -> Doubt | None:
     """Fit each band alone, and test whether one phase and one DM describe them all."""
-    opinions = [_opinion(band, joint, options, fit) for band in bands]
-    rows = [row for opinion in opinions for row in opinion]
+    rows = [row for band in bands for row in _departures(band, joint, options, fit)]
     nfree = 1 if options.fix_dm else 2
     dof = len(rows) - nfree
     if dof < 1:
         return None
-    design, gaps = np.array(rows)[:, :nfree], np.array(rows)[:, -1]
+    design = np.array(rows)[:, :nfree]
+    gaps = np.array(rows)[:, -1]
     left = gaps - design @ np.linalg.lstsq(design, gaps)[0]
     chi2 = left @ left
     if special.chdtrc(dof, chi2) > _DISAGREEMENT_P:
@@ -70,7 +73,7 @@ def disagreement(
     )
 
 
-def _opinion(band: Band, joint: Measurement, options: FitOptions, fit: Fit) -> list[Array]:
+def _departures(band: Band, joint: Measurement, options: FitOptions, fit: Fit) -> list[Array]:
     """How a band's own fit departs from the joint one: a row for its phase, and one for its DM.
 
     A row holds how that quantity follows the joint phase and the joint DM, and then its gap from
@@ -87,4 +90,5 @@ def _opinion(band: Band, joint: Measurement, options: FitOptions, fit: Fit) -> l
     gap = wrap(alone.phase - joint.phase_at(alone.ref_freq))
     rows = np.array([[1, slope, gap], [0, 1, alone.dm - joint.dm]])
     size = 1 if held else 2
-    return list(np.linalg.solve(np.linalg.cholesky(alone.covariance[:size, :size]), rows[:size]))
+    errors = np.linalg.cholesky(alone.covariance[:size, :size])
+    return list(np.linalg.solve(errors, rows[:size]))

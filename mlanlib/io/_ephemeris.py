@@ -13,6 +13,7 @@ def read_ephemeris(hdus: dict[str, Any]) -> dict[str, str]:
     """Values by name, from the lines of PSRPARAM or the columns of the older PSREPHEM."""
     values = {key: str(cell) for row in rows_of(hdus, "PSREPHEM") for key, cell in row.items()}
     lines = (text(row, "PARAM").upper().split() for row in rows_of(hdus, "PSRPARAM"))
+    # Fortran writes an exponent with D.
     return values | {words[0]: words[1].replace("D", "E") for words in lines if len(words) > 1}
 
 
@@ -26,12 +27,15 @@ def read_position(header: Any, par: dict[str, str]) -> tuple[float, float] | Non
         (frame, text(header, "STT_CRD1"), text(header, "STT_CRD2")),
     ]
     for frame, first, second in sources:
-        longitude, latitude = _angle(first), _angle(second)
-        # Zero for both is how writers leave a position unset.
-        if not (abs(longitude) <= 360 and abs(latitude) <= 90) or longitude == latitude == 0:
+        longitude = _angle(first)
+        latitude = _angle(second)
+        valid = abs(longitude) <= 360 and abs(latitude) <= 90
+        unset = longitude == latitude == 0  # as some writers leave it
+        if unset or not valid:
             continue
         if frame in ("J20", "EQU"):
-            return longitude * (15 if ":" in str(first) else 1), latitude
+            in_hours = ":" in str(first)
+            return longitude * (15 if in_hours else 1), latitude
         angles = np.radians([longitude, latitude])
         if frame in ("GAL", "ECL"):
             found = erfa.g2icrs(*angles) if frame == "GAL" else erfa.eceq06(erfa.DJ00, 0, *angles)

@@ -20,20 +20,22 @@ from ..errors import TURN, MlanError, naming
 MAX_CELL = 2**27  # samples in one subintegration
 MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the temporary folder
 
-_FITS, _GZIP = b"SIMPLE  =", b"\x1f\x8b"
+# How each kind of file starts.
+_FITS = b"SIMPLE  ="
+_GZIP = b"\x1f\x8b"
 
 
 @contextmanager
 def reading(path: PathLike) -> Iterator[None]:
-    """While the numbers of an open file are used: any refusal names it, and NaNs pass quietly."""
+    """Wraps work on a file's numbers: any refusal names the file, and NaNs raise no warning."""
     with naming(path), np.errstate(all="ignore"):
         yield
 
 
 @contextmanager
 def parsing(path: PathLike) -> Iterator[None]:
-    """`reading`, while astropy works out the headers and small tables, which may be damaged."""
-    # A keyword or a cell may be of any type.
+    """As `reading`, for headers and small tables. An error in parsing them becomes a refusal."""
+    # A damaged keyword or cell may be of any type, and so raise TypeError.
     with reading(path), refusing("is truncated or damaged ({}); copy it again", TypeError):
         yield
 
@@ -60,12 +62,14 @@ def open_fits(path: PathLike, stack: ExitStack) -> IO[bytes]:
         if temporary.tell() > MAX_UNPACKED:
             raise MlanError(f"unpacks to over {MAX_UNPACKED >> 30} GB; gunzip it first")
     temporary.seek(0)
+    # The same file, opened only for reading, as astropy needs.
     return stack.enter_context(open(temporary.fileno(), "rb", closefd=False))  # noqa: SIM115
 
 
 def read_hdus(file: IO[bytes], stack: ExitStack) -> dict[str, Any]:
     """The HDUs by name, each checked to be complete."""
-    size, hdus = os.fstat(file.fileno()).st_size, {}
+    size = os.fstat(file.fileno()).st_size
+    hdus = {}
     for hdu in stack.enter_context(fits.open(file, memmap=False)):
         if hdu.fileinfo()["datLoc"] + hdu.size > size or hdu.size < 0:
             raise MlanError(
@@ -107,8 +111,10 @@ class Table:
     """A binary table read by seeking, since a memory map would count as memory used."""
 
     def __init__(self, file: IO[bytes], hdu: Any) -> None:
-        self._file, self._start = file, hdu.fileinfo()["datLoc"]
-        self._columns, self._width = hdu.columns, hdu.header["NAXIS1"]
+        self._file = file
+        self._start = hdu.fileinfo()["datLoc"]
+        self._columns = hdu.columns
+        self._width = hdu.header["NAXIS1"]
         self._fields = hdu.columns.dtype.newbyteorder(">").fields
         self.rows: int = hdu.header["NAXIS2"]
         if hdu.columns.dtype.itemsize != self._width:
@@ -123,7 +129,8 @@ class Table:
 
         A column that the table lacks is taken to hold ``absent``.
         """
-        if not (count := min(self.size(name), math.prod(shape))):
+        count = min(self.size(name), math.prod(shape))
+        if not count:
             return np.full(shape, absent)
         dtype, offset = self._fields[name][:2]
         column = self._columns[name]
@@ -141,4 +148,5 @@ class Table:
 
 
 def _is_scale(value: Any) -> bool:
+    """Whether a column's scale or zero point is a number, or is absent."""
     return not value or isinstance(value, int | float)

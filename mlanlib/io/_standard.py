@@ -46,7 +46,10 @@ def stored_model(path: PathLike) -> bytes | None:
 
 
 def stored_id(path: PathLike) -> str:
-    """The fingerprint of a PSRFITS template. Its profiles would not do: machines round FFTs."""
+    """The fingerprint of a PSRFITS template, from the numbers that the file stores.
+
+    The profiles as read would not do: they pass through FFTs, which machines round differently.
+    """
     with parsing(path), ExitStack() as stack:
         return fingerprint(_stored_numbers(Subints(path, stack)))
 
@@ -70,7 +73,10 @@ def _as_observation(bands: Sequence[SplineTemplate]) -> Observation:
 
 
 def _channels(band: SplineTemplate) -> Array:
-    """MHz. ``pat -P`` pairs the channels of standard and data in order, so they are the data's."""
+    """The frequencies to write, in MHz.
+
+    They are the archives' own if those are known, since ``pat -P`` pairs channels in order.
+    """
     if band.provenance and band.provenance.channels:
         return np.array(band.provenance.channels)
     if not len(band.knots):

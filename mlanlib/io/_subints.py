@@ -24,11 +24,15 @@ class Subints:
         with quiet():
             self.hdus = read_hdus(file, stack)
             _check_mode(self.hdus)
-            primary, header = self.hdus["PRIMARY"].header, self.hdus["SUBINT"].header
+            primary = self.hdus["PRIMARY"].header
+            header = self.hdus["SUBINT"].header
             steps = rows_of(self.hdus, "HISTORY") or [{}]
-            original, history = steps[0], steps[-1]
+            original = steps[0]
+            history = steps[-1]
             self.table = Table(file, self.hdus["SUBINT"])
-            self._read_layout(header, history)
+            self._read_sizes(header)
+            self._check_whole_turn(header, history)
+            self._npol = _summed_polarisations(header, history)
             ephemeris = read_ephemeris(self.hdus)
             self._read_dispersion(primary, header, history, ephemeris)
             backend = text(primary, "BACKEND")
@@ -51,8 +55,9 @@ class Subints:
         return as_freqs(self.table.cell("DAT_FREQ", row, self.nchan), "DAT_FREQ"), weights
 
     def intensity(self, row: int) -> Array:
-        """Shape (nchan, nbin). One scale and offset for each channel serve all polarisations."""
-        table, shape = self.table, (self._npol, self.nchan)
+        """Shape (nchan, nbin). If scales and offsets are given only once, all hands share them."""
+        table = self.table
+        shape = (self._npol, self.nchan)
         data = table.cell("DATA", row, *shape, self.nbin)
         scales, offsets = (table.cell(name, row, *shape, 1) for name in ("DAT_SCL", "DAT_OFFS"))
         data *= np.where(scales == 0, 1, scales)
@@ -61,16 +66,19 @@ class Subints:
 
     def shifts(self, row: int, freqs: Array, period: float) -> Array:
         """Turns by which each channel was already moved earlier, shape (nchan,)."""
+        # An auxiliary DM is removed to infinite frequency, and the main one to ref_freq.
         extra = float(self.table.cell("AUX_DM", row)) if self._aux_removed else 0.0
         shifts = channel_phases(0, extra if np.isfinite(extra) else 0, freqs, period, np.inf)
         if self.dedispersed:
             shifts += channel_phases(0, self.dm, freqs, period, self.ref_freq)
         return shifts
 
-    def _read_layout(self, header: Any, history: Any) -> None:
-        """Check the sizes of the cells, and find how many polarisations add up to intensity."""
-        table, sizes = self.table, ("NPOL", "NCHAN", "NBIN")
-        npol, self.nchan, self.nbin = (int(number(header, key, 1)) for key in sizes)
+    def _read_sizes(self, header: Any) -> None:
+        """Find the numbers of channels and bins, and check the table's cells against them."""
+        table = self.table
+        npol = int(number(header, "NPOL", 1))
+        self.nchan = int(number(header, "NCHAN", 1))
+        self.nbin = int(number(header, "NBIN", 1))
         samples = npol * self.nchan * self.nbin
         if samples > MAX_CELL:
             raise MlanError(
@@ -79,25 +87,31 @@ class Subints:
             )
         if not table.rows or min(npol, self.nchan, self.nbin) < 1:
             raise MlanError("holds no data")
-        allowed = {"DATA": {samples}, "DAT_FREQ": {self.nchan}, "DAT_WTS": {0, self.nchan}}
-        allowed |= dict.fromkeys(("DAT_SCL", "DAT_OFFS"), {0, self.nchan, npol * self.nchan})
-        for name, counts in (allowed | {"OFFS_SUB": {1}}).items():
+        # How many numbers each cell may hold. Zero means that the column may be absent.
+        allowed = {
+            "DATA": {samples},
+            "DAT_FREQ": {self.nchan},
+            "DAT_WTS": {0, self.nchan},
+            "DAT_SCL": {0, self.nchan, npol * self.nchan},
+            "DAT_OFFS": {0, self.nchan, npol * self.nchan},
+            "OFFS_SUB": {1},
+        }
+        for name, counts in allowed.items():
             if table.size(name) not in counts:
                 raise MlanError(
                     f"its {name} holds {table.size(name)} numbers, but the header claims "
                     f"{max(counts)}; the file is damaged"
                 )
+
+    def _check_whole_turn(self, header: Any, history: Any) -> None:
         record = header if number(header, "NBIN_PRD") else history
-        stored, turn = number(record, "NBIN") or self.nbin, number(record, "NBIN_PRD")
+        stored = number(record, "NBIN") or self.nbin
+        turn = number(record, "NBIN_PRD")
         if turn > stored:
             raise MlanError(
                 f"is gated: it holds only {stored:.0f} of the {turn:.0f} bins in a turn "
                 "(NBIN_PRD); fold the whole turn"
             )
-        kind = (text(header, "POL_TYPE") or text(history, "POL_TYPE")).upper()
-        summed = kind in ("INTEN", "AA+BB", "STOKE", "STOKES", "IQUV")
-        hands = kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")) or (npol == 2 and not summed)
-        self._npol = min(npol, 2) if hands else 1
 
     def _read_dispersion(self, primary: Any, header: Any, history: Any, ephemeris: Any) -> None:
         """Find the DM, and what was removed of its delay. See the book's conventions."""
@@ -110,6 +124,15 @@ class Subints:
         self.channel_width = abs(number(header, "CHAN_BW"))
         self.dedispersed = number(history, "DEDISP") == 1
         self._aux_removed = number(history, "AUX_DM_C") == 1
+
+
+def _summed_polarisations(header: Any, history: Any) -> int:
+    """How many of the first polarisations add up to the intensity: 1 or 2."""
+    npol = int(number(header, "NPOL", 1))
+    kind = (text(header, "POL_TYPE") or text(history, "POL_TYPE")).upper()
+    summed = kind in ("INTEN", "AA+BB", "STOKE", "STOKES", "IQUV")
+    two_hands = kind.startswith(("AABB", "XXYY", "LLRR", "RRLL")) or (npol == 2 and not summed)
+    return min(npol, 2) if two_hands else 1
 
 
 def _check_mode(hdus: dict[str, Any]) -> None:

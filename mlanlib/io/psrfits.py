@@ -24,12 +24,14 @@ from .predictor import Chebyshev, Polyco, PolycoBlock
 
 __all__ = ["Archive", "read_archive", "read_archive_list"]
 
-# No observation runs for longer. A later subintegration was added from another file, and its
-# offset counts days of 86,400 s, so that a leap second does it no harm.
+# Seconds. No observation runs for longer, so a later subintegration was added from another file.
+# Its offset then counts days of 86,400 s, and a leap second does it no harm.
 LONGEST_RUN = 86400
 _LONGEST_SUM = 1e10  # seconds: three centuries
+_EARLIEST_MJD = 3e4  # 1941; a start outside these two was never set
+_LATEST_MJD = 1e5  # 2132
 
-# From a row's place in an average and its harmonics, what to multiply each channel by.
+# A function of a row's place in an average and of its harmonics. It gives each channel a factor.
 Factors = Callable[[int, Array], Array | float]
 
 
@@ -71,7 +73,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
     def __init__(self, path: PathLike) -> None:
         self._path = path
         with parsing(path), ExitStack() as stack:
-            self._subints = subints = Subints(path, stack)
+            subints = Subints(path, stack)
+            self._subints = subints
             if subints.dedispersed and subints.ref_freq <= 0:
                 raise MlanError("is dedispersed, but does not say to what frequency (REFFREQ)")
             with quiet():
@@ -109,22 +112,31 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         """
         with reading(self._path):
             anchor, duration = self._middle(rows, parts)
-            nchan, nbin = self._subints.nchan, self._subints.nbin
-            total, weights = np.zeros((nchan, nbin // 2 + 1), complex), np.zeros(nchan)
-            # Spikes at the header's DM, and at none. The Nyquist harmonic has no phase to follow.
-            sweep = channel_phases(0, self._subints.dm, anchor.freqs, anchor.period, np.inf)
-            spikes = (phasors(anchor.shifts - turns, (nbin - 1) // 2) for turns in (sweep, 0))
-            summaries = [Blocks(len(rows), spike, fitted=False) for spike in spikes]
+            nchan = self._subints.nchan
+            nbin = self._subints.nbin
+            total = np.zeros((nchan, nbin // 2 + 1), complex)
+            weights = np.zeros(nchan)
+            dispersed = self._spike_summary(len(rows), anchor, self._subints.dm)
+            undispersed = self._spike_summary(len(rows), anchor, 0.0)
             for index, (own, spectrum) in enumerate(self.aligned(rows, anchor)):
-                data = spectrum[:, 1:]
-                total += (own.weights * factors(index, data))[:, None] * spectrum
+                harmonics = spectrum[:, 1:]
+                total += (own.weights * factors(index, harmonics))[:, None] * spectrum
                 weights += own.weights
-                for summary in summaries:
-                    summary.add(index, own.epoch - anchor.epoch, own.duration, own.weights, data)
+                time = own.epoch - anchor.epoch
+                dispersed.add(index, time, own.duration, own.weights, harmonics)
+                undispersed.add(index, time, own.duration, own.weights, harmonics)
             data = fft.irfft(total, nbin) / np.where(weights > 0, weights, 1)[:, None]
             whole = anchor._replace(weights=weights, duration=duration)
-            drift = find_drift(*summaries)
-            return self._observation(data, whole, subint=rows[0], warnings=(drift,) * bool(drift))
+            drift = find_drift(dispersed, undispersed)
+            return self._observation(
+                data, whole, subint=rows[0], warnings=(drift,) if drift else ()
+            )
+
+    def _spike_summary(self, count: int, anchor: Row, dm: float) -> Blocks:
+        """An empty summary for ``count`` rows, which sums their channels along a ``dm``."""
+        sweep = channel_phases(0, dm, anchor.freqs, anchor.period, np.inf)
+        nharm = (self._subints.nbin - 1) // 2  # the Nyquist harmonic has no phase to follow
+        return Blocks(count, phasors(anchor.shifts - sweep, nharm), fitted=False)
 
     def summary(
         self,
@@ -139,7 +151,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         :meta private:
         """
         rows = range(len(self)) if rows is None else rows
-        p, summary = like.portrait, Blocks(len(self), pulse, fitted=True, track=track)
+        p = like.portrait
+        summary = Blocks(len(self), pulse, fitted=True, track=track)
         anchor = Row(like.epoch, p.period, 0, p.freqs, np.asarray(p.weights), np.asarray(p.shifts))
         for index, (own, spectrum) in zip(rows, self.aligned(rows, anchor), strict=True):
             summary.add(index, own.epoch - like.epoch, own.duration, own.weights, spectrum[:, 1:])
@@ -160,7 +173,8 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         """
         for row in rows:
             with reading(self._path):
-                own, data = self.row(row), self._subints.intensity(row)
+                own = self.row(row)
+                data = self._subints.intensity(row)
                 live = varies(data) & (own.weights > 0)
                 spectrum = fft.rfft(np.where(live[:, None], data, 0))
                 if live.any():
@@ -174,15 +188,17 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
         if not shares.any():
             return self.row(rows[0]), 0.0
         weights = shares if parts is None or not parts.any() else parts
+        # Rounding to a microsecond lets the earlier of two equally near rows win on any machine.
         nearest = np.argmin(np.abs(times - np.average(times, weights=weights)).round(6))
         return self.row(rows[int(nearest)]), float(durations[shares > 0].sum())
 
     def _lag(self, anchor: Row, own: Row) -> Array:
         """Turns by which a subintegration's channels must be delayed to match the anchor's."""
-        freqs, predictor = anchor.freqs, self._predictor
+        freqs = anchor.freqs
+        predictor = self._predictor
         if _retuned(own.freqs, freqs):
             raise MlanError("its subintegrations differ in frequency; measure them without -T")
-        spin = (1 / anchor.period + 1 / own.period) / 2
+        spin = (1 / anchor.period + 1 / own.period) / 2  # in Hz; used if there is no predictor
         lag = np.full(len(freqs), turns_between(predictor, anchor.epoch, own.epoch, spin))
         # A changing period changes the sweep in turns, about the predictor's frequency.
         pivot = (predictor and predictor.freq(anchor.epoch)) or float(freqs.mean())
@@ -194,8 +210,10 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
     @exact()
     def _timing(self, row: int) -> tuple[Epoch, float, float]:
         """The time of bin 0, the period and the duration."""
-        table, predictor = self._subints.table, self._predictor
-        offset, duration = float(table.cell("OFFS_SUB", row)), float(table.cell("TSUBINT", row))
+        table = self._subints.table
+        predictor = self._predictor
+        offset = float(table.cell("OFFS_SUB", row))
+        duration = float(table.cell("TSUBINT", row))
         if not (abs(offset) < _LONGEST_SUM and 0 <= duration < _LONGEST_SUM):
             raise MlanError(f"subintegration {row} has no valid time (OFFS_SUB, TSUBINT)")
         epoch = self._start + offset
@@ -206,10 +224,12 @@ class Archive(Sequence[Observation], AbstractContextManager["Archive"]):
                 "so its time is uncertain by 1 s; split the archive there"
             )
         if predictor is None:
-            if not (period := float(table.cell("PERIOD", row))) > 0:
+            period = float(table.cell("PERIOD", row))
+            if not period > 0:
                 raise MlanError("has no predictor and no period; install one (pam -E)")
             return epoch, period, duration
         if duration and self._epochs != "VALID":
+            # Move the epoch to a whole turn from phase zero, or from the start, as PSRCHIVE does.
             origin = 0 if self._epochs == "MIDTIME" else predictor.phase(self._start)
             phase = predictor.phase(epoch) - origin
             epoch += -float(phase - int(phase)) * predictor.period(epoch)
@@ -232,7 +252,7 @@ def read_profiles(path: PathLike) -> ArrayTemplate:
         swept = subints.nchan > 1 and not subints.dedispersed and subints.dm != 0
         try:
             p = read_archive(path).portrait
-        except MlanError:  # many standards have no valid time; other faults recur in the sum
+        except MlanError:  # many standards have no valid time; any other fault is raised again
             p = _sum_as_stored(subints, swept)
     model = np.where(p.live[:, None], p.data, 0)
     if swept:
@@ -249,7 +269,8 @@ def _sum_as_stored(subints: Subints, swept: bool) -> Portrait:
         raise MlanError(
             "is still dispersed, and gives no period for its epoch; dedisperse it (pam -D)"
         )
-    total, weights = np.zeros((subints.nchan, subints.nbin)), np.zeros((subints.nchan, 1))
+    total = np.zeros((subints.nchan, subints.nbin))
+    weights = np.zeros((subints.nchan, 1))
     for row in range(subints.table.rows):
         data = subints.intensity(row)
         if _retuned(subints.channels(row)[0], subints.channels(0)[0]):
@@ -280,20 +301,23 @@ def _retuned(own: Array, freqs: Array) -> bool:
 
 
 def _leap_seconds(epoch: Epoch) -> int:
+    """How many times UTC had been stepped by the day of ``epoch``."""
     table = erfa.leap_seconds.get()
     return int(np.sum(erfa.cal2jd(table["year"], table["month"], 1)[1] <= epoch.day))
 
 
 def _read_start(header: Any) -> Epoch:
-    day, seconds = number(header, "STT_IMJD"), number(header, "STT_SMJD", -1)
-    if not 3e4 < day < 1e5 or seconds < 0:
+    day = number(header, "STT_IMJD")
+    seconds = number(header, "STT_SMJD", -1)
+    if not _EARLIEST_MJD < day < _LATEST_MJD or seconds < 0:
         raise MlanError("has no start time (STT_IMJD, STT_SMJD)")
     return Epoch(int(day), seconds) + number(header, "STT_OFFS")
 
 
 def _read_predictor(hdus: dict[str, Any]) -> Predictor | None:
     if rows := rows_of(hdus, "POLYCO"):
-        return Polyco([_polyco_block(row) for row in rows[-int(number(rows[-1], "NPBLK")) :]])
+        count = int(number(rows[-1], "NPBLK"))  # earlier rows are of predictors since replaced
+        return Polyco([_polyco_block(row) for row in rows[-count:]])
     if "T2PREDICT" in hdus and len(lines := hdus["T2PREDICT"].data):
         return Chebyshev.parse(lines.field(0))
     return None

@@ -18,6 +18,8 @@ from .tim import escape
 
 __all__ = ["write_archive"]
 
+_FULL_SCALE = 32000  # the largest sample; a little under 2^15, to leave room for rounding
+
 
 def write_archive(
     path: PathLike,
@@ -55,7 +57,7 @@ def _primary(first: Observation) -> Any:
     hdu.header.update(HDRVER="6.1", FITSTYPE="PSRFITS", OBS_MODE="PSR", COORD_MD="J2000")
     hdu.header.update(OBSFREQ=first.portrait.centre_freq, BE_DELAY=first.backend_delay)
     hdu.header.update(OBSBW=_channel_width(first) * nchan, OBSNCHAN=nchan)
-    hdu.header.update(FD_POLN="LIN")  # moot for total intensity, but PSRCHIVE asks for it
+    hdu.header.update(FD_POLN="LIN")  # total intensity has no use for it, but PSRCHIVE asks
     hdu.header.update(STT_IMJD=first.epoch.day, STT_SMJD=int(first.epoch.seconds), STT_OFFS=0.0)
     if first.position:
         ra, dec = np.radians(first.position)
@@ -93,7 +95,7 @@ def _subints(rows: list[Observation]) -> Any:
         data = rotate(data, shifts)
     # Scales are stored in single precision, so quantise with the rounded ones.
     offsets = data.mean(axis=2, keepdims=True).astype("f4")
-    scales = (np.abs(data - offsets).max(axis=2, keepdims=True) / 32000).astype("f4")
+    scales = (np.abs(data - offsets).max(axis=2, keepdims=True) / _FULL_SCALE).astype("f4")
     samples = np.rint((data - offsets) / np.where(scales > 0, scales, 1)).astype("i2")
     columns = {
         "TSUBINT": [float(row.duration) for row in rows],

@@ -18,6 +18,7 @@ from ..observation import Epoch
 __all__ = ["doppler_factor", "site_name"]
 
 _BARYCENTRE = "barycenter"
+_EARTH_SPIN = 7.292115e-5  # radians per second
 
 # Names that observatories write in TELESCOP, and that PINT does not know.
 _ALIASES = {
@@ -54,7 +55,7 @@ def _sites() -> dict[str, dict[str, Any]]:
     for file in filter(None, [str(table), os.getenv("PINT_OBS_OVERRIDE")]):
         with refusing("cannot read PINT's table of sites: {}", TypeError):
             entries |= json.loads(Path(file).read_text(encoding="utf-8"))
-    # Where two sites have a word in common, the later wins: our alias, PINT's alias, the name.
+    # If two sites share a word the later entry wins, so PINT's names beat its aliases, and ours.
     words = [(alias, name) for name in entries for alias in _ALIASES.get(name, [])]
     for name, entry in entries.items():
         aliases = (*entry.get("aliases", []), entry.get("tempo_code"), entry.get("itoa_code"))
@@ -99,7 +100,8 @@ def doppler_factor(telescope: str, epoch: Epoch, position: tuple[float, float]) 
     v is the site's barycentric velocity, and n points to ``position`` (RA and Dec, degrees).
     Polar motion and UT1 - UTC change it by under 1e-9, so no Earth-orientation data is used.
     """
-    name, xyz = site_name(telescope), _site(telescope).get("itrf_xyz", [])
+    name = site_name(telescope)
+    xyz = _site(telescope).get("itrf_xyz", [])
     if name == _BARYCENTRE:
         return 1.0
     if len(xyz) != 3:
@@ -108,5 +110,5 @@ def doppler_factor(telescope: str, epoch: Epoch, position: tuple[float, float]) 
     # The bare ufuncs return a status, where their wrappers would warn of a future date.
     tt = erfa.taitt(*erfa.ufunc.utctai(*utc)[:2])
     orbit = erfa.ufunc.epv00(*tt)[1]["v"] * erfa.DAU / erfa.DAYSEC
-    spin = np.cross([0, 0, 7.292115e-5], xyz) @ erfa.c2t00b(*tt, *utc, 0, 0)
+    spin = np.cross([0, 0, _EARTH_SPIN], xyz) @ erfa.c2t00b(*tt, *utc, 0, 0)
     return float(1 - (orbit + spin) @ erfa.s2c(*np.radians(position)) / erfa.CMPS)

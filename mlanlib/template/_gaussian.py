@@ -11,6 +11,8 @@ from ..errors import MlanError
 from ._base import Prepared, Template, prepare
 from ._held_scattering import TemplateScattering
 
+_SAME = 1e-3  # the fraction by which two statements of one scattering may differ, from rounding
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class GaussianTemplate(Template):
@@ -28,6 +30,7 @@ class GaussianTemplate(Template):
     """Seconds."""
     scat_index: float = -4.0
     """The power of frequency that the scattering time follows."""
+    # Whether ``scattering`` was made from ``scat_time``, and so must go if that is set to zero.
     _scatters: bool = field(default=False, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -38,7 +41,7 @@ class GaussianTemplate(Template):
             raise MlanError("widths must be positive, and the scattering time not negative")
         set_fields(self, components=components, ref_freq=float(as_freqs(self.ref_freq, "FREQ")[0]))
 
-        # What it holds follows scat_time, also through dataclasses.replace.
+        # Keep ``scattering`` in step with ``scat_time``, even after dataclasses.replace.
         held = None if self._scatters else self.scattering
         if self.scat_time:
             varies = bool(self.scattering and self.scattering.varies)
@@ -50,9 +53,9 @@ class GaussianTemplate(Template):
     ) -> Self:
         """As for any template. With a ``scat_time`` of its own, only ``varies`` can be new."""
         stated = TemplateScattering(time, ref_freq, index, varies)
-        if self.scat_time and not np.allclose(
-            [float(stated.at(self.ref_freq)), index], [self.scat_time, self.scat_index], 1e-3, 0
-        ):
+        new = [float(stated.at(self.ref_freq)), index]
+        own = [self.scat_time, self.scat_index]
+        if self.scat_time and not np.allclose(new, own, rtol=_SAME, atol=0):
             raise MlanError(
                 f"{self.name} states its own scattering ({self.scat_time * 1e6:g} us at "
                 f"{self.ref_freq:g} MHz, index {self.scat_index:g}); change its TAU instead"
@@ -67,7 +70,8 @@ class GaussianTemplate(Template):
         return [self.components, self.ref_freq, self.linear, scattering]
 
     def _evaluate(self, freqs: Array, nbin: int, period: float | None) -> Array:
-        nu, ref = freqs[:, None], self.ref_freq
+        nu = freqs[:, None]
+        ref = self.ref_freq
         profiles = np.full((len(freqs), nbin), float(self.baseline))
         for component in self.components.reshape(-1, 3, 2):
             location, width, height = (
@@ -75,7 +79,7 @@ class GaussianTemplate(Template):
                 for (x, slope), linear in zip(component, self.linear, strict=True)
             )
             distance = (bin_centres(nbin) - location) % 1
-            for turn in (-2, -1, 0, 1):
+            for turn in (-2, -1, 0, 1):  # a wide component wraps round into the next turns
                 gaussian = np.exp(-4 * np.log(2) * ((distance + turn) / width) ** 2)
                 profiles += np.where(width > 0, height * gaussian, 0)
         if not self.scat_time:

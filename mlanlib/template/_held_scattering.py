@@ -24,7 +24,8 @@ class TemplateScattering:
     """How well ``time`` is known, in seconds. Robust errors allow for it."""
 
     def __post_init__(self) -> None:
-        time, index = as_number(self.time, "time", "s"), as_number(self.index, "index")
+        time = as_number(self.time, "time", "s")
+        index = as_number(self.index, "index")
         if time < 0 or not -10 <= index <= 2:
             raise MlanError(
                 "a template's scattering needs a time that is not negative and an index "

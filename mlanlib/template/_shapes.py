@@ -19,12 +19,13 @@ class TemplateShapes:
     profiles: Array
     """Each change's coefficients of the Legendre polynomials; (nshape, nterm, nbin)."""
     span: tuple[float, float]
-    """The MHz at which the polynomials' argument is -1 and 1. Past them it stays there."""
+    """The MHz at which the polynomials' argument is -1 and 1. Beyond them it is held constant."""
     first: int = 1
-    """The N of the first one's ``-shapeN`` flag. A template's bands number theirs on."""
+    """The N of the first one's ``-shapeN`` flag. Each band's numbers follow the last band's."""
 
     def __post_init__(self) -> None:
-        profiles, span = as_floats(self.profiles, "shapes"), as_freqs(self.span, "span")
+        profiles = as_floats(self.profiles, "shapes")
+        span = as_freqs(self.span, "span")
         if profiles.ndim != 3 or not profiles.size or not np.isfinite(profiles).all():
             raise MlanError("shapes must be finite numbers of shape (nshape, nterm, nbin)")
         if span.shape != (2,) or span[0] > span[1]:

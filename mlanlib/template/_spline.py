@@ -10,7 +10,8 @@ from ..dispersion import resample
 from ..errors import MlanError
 from ._base import Template
 
-_SPLINE_MARGIN = 0.15
+_SPLINE_MARGIN = 0.15  # of the span; enough for a band's edges, where channels are often zapped
+_MAX_DEGREE = 5  # the highest that SciPy's spline fitting gives
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -44,14 +45,15 @@ class SplineTemplate(Template):
             raise MlanError("the eigenprofiles and the mean profile differ in length")
         if not varies(as_profiles(mean, 1, "mean_profile")).all():
             raise MlanError("the template holds no pulse: its mean profile is constant")
-        size = len(knots) - self.degree - 1
-        if (len(eigen) or len(knots)) and not (
-            0 <= self.degree < min(size, 6)
-            and coefficients.shape == (len(eigen), size)
-            and np.all(np.diff(knots) >= 0)
-            and knots[self.degree] < knots[size]
-        ):
-            raise MlanError("the spline's knots, coefficients and degree do not fit together")
+        if len(eigen) or len(knots):
+            size = len(knots) - self.degree - 1  # coefficients in each spline
+            if not (
+                0 <= self.degree < min(size, _MAX_DEGREE + 1)
+                and coefficients.shape == (len(eigen), size)
+                and np.all(np.diff(knots) >= 0)
+                and knots[self.degree] < knots[size]
+            ):
+                raise MlanError("the spline's knots, coefficients and degree do not fit together")
         set_fields(self, **arrays)
 
     @property
@@ -74,7 +76,7 @@ class SplineTemplate(Template):
         return BSpline(self.knots, self.coefficients.T, self.degree)(freqs)
 
     def _defining_numbers(self) -> list[Any]:
-        if not self.eigenprofiles.any():  # then its knots only bound it
+        if not self.eigenprofiles.any():  # then the knots give its span, and change no profile
             return [self.mean_profile]
         return [self.mean_profile, self.eigenprofiles, self.knots, self.coefficients]
 

@@ -39,5 +39,6 @@ class TemplateJitter:
         """The median J. It is zero if there is more likely no jitter than some."""
         if self.chances[0] >= 0.5:
             return 0.0
+        # Half of each rate's own chance counts as below it, so the median moves smoothly.
         below = np.cumsum(self.chances) - self.chances / 2
         return float(np.interp(0.5, below, self.rates))

@@ -32,6 +32,11 @@ __all__ = ["Campaign", "Imperfections", "simulate_campaign"]
 
 _STEP = 30.0  # seconds either side of an epoch, to find the topocentric period
 _DM_FREQ = 1400.0  # MHz at which PINT states the amplitude of DM noise
+_TOA_ERROR = 1e-6  # seconds; a true TOA has no error, but a tim line needs one
+_DM_ERROR = 1e-4  # pc/cm^3, likewise
+_MODES = 1600  # sinusoids in a power-law process
+_SPANS = 8  # the longest has a period of this many times the campaign's length
+_LOUD = 10  # times the usual rms, in a channel with interference
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -108,33 +113,38 @@ def simulate_campaign(
         site: A real site needs clock files. The geocentre needs no file and no network.
         seed: A seed or a generator.
     """
-    mjds, freqs = np.atleast_1d(as_floats(mjds, "mjds")), as_freqs(freqs)
+    mjds = np.atleast_1d(as_floats(mjds, "mjds"))
+    freqs = as_freqs(freqs)
     if not np.ptp(freqs) or np.shape(snr) not in ((), mjds.shape) or np.min(snr) <= 0:
         raise MlanError("a campaign needs two frequencies, and one positive snr or one per epoch")
-    flaws, site = imperfections or Imperfections(), site_name(site)
+    flaws = imperfections or Imperfections()
+    site = site_name(site)
     # Separate streams, so that turning one effect off leaves the others as they were.
     dm_rng, jitter_rng, *streams = np.random.default_rng(seed).spawn(2 + len(mjds))
     model = _true_model(par, site)
     epochs = [Epoch.from_mjd(float(mjd)) for mjd in mjds]
     true = _Prediction(model, epochs, freqs, site)
-    wander = _process(mjds, flaws.red_noise, dm_rng.spawn(1)[0])
+    red_noise = _process(mjds, flaws.red_noise, dm_rng.spawn(1)[0])
     variations = _process(mjds, flaws.dm_noise, dm_rng) * _DM_FREQ**2 / DM_CONSTANT
     jitter = flaws.jitter * jitter_rng.standard_normal(len(mjds))
+    snrs = np.broadcast_to(snr, mjds.shape)
 
-    middle, observations, toas = (freqs.min() + freqs.max()) / 2, [], []
+    middle = (freqs.min() + freqs.max()) / 2
     labels: dict[str, Any] = {"source": model.PSR.value or "", "position": true.position}
     labels |= {"telescope": site, "frontend": "simulated", "backend": "simulated"}
+    observations = []
+    toas = []
     for i, (epoch, period, dm) in enumerate(zip(epochs, true.periods, true.dms, strict=True)):
-        extra, phase = variations[i] / true.dopplers[i], true.phases[i] + wander[i] / period
-        phase = float(channel_phases(phase, extra, middle, period, np.inf))
-        jittered = phase + jitter[i] / period
-        turns = channel_phases(jittered, true.sweeps[i] + extra, freqs, period, middle)
-        pulses = rotate(template(freqs, nbin, period), turns)
-        data = _observe(pulses, freqs, np.broadcast_to(snr, mjds.shape)[i], flaws, streams[i])
-        name, portrait = f"simulated_{i:04}.fits", Portrait(data, freqs, period, dm)
-        observations.append(Observation(portrait, epoch, name=name, **labels))
+        name = f"simulated_{i:04}.fits"
+        phase, seen_dm = true.with_noise(i, red_noise[i], variations[i])
         arrival = epoch + float(wrap(phase)) * period
-        toas.append(TOA(name, middle, arrival, 1e-6, site, dm + variations[i], 1e-4))
+        toas.append(TOA(name, middle, arrival, _TOA_ERROR, site, dm + variations[i], _DM_ERROR))
+
+        turns = channel_phases(phase + jitter[i] / period, seen_dm, freqs, period, middle)
+        pulses = rotate(template(freqs, nbin, period), turns)
+        data = _observe(pulses, freqs, snrs[i], flaws, streams[i])
+        portrait = Portrait(data, freqs, period, dm)
+        observations.append(Observation(portrait, epoch, name=name, **labels))
     return Campaign(observations, model, toas, variations, jitter)
 
 
@@ -145,7 +155,8 @@ def _true_model(par: PathLike | Any, site: str) -> Any:
         zero = [f"TZRMJD {model.PEPOCH.value}", f"TZRSITE {site}", f"TZRFRQ {_DM_FREQ}"]
         model = edited(model, add=zero)
     if site == "geocenter":
-        model.CLOCK.value, model.TZRSITE.value = "TT(TAI)", site
+        model.CLOCK.value = "TT(TAI)"
+        model.TZRSITE.value = site
         model.EPHEM.value = "DE440" if de440() else "builtin"
         if "TroposphereDelay" in model.components:
             model.remove_component("TroposphereDelay")
@@ -159,10 +170,17 @@ class _Prediction:
     """
 
     def __init__(self, model: Any, epochs: list[Epoch], freqs: Array, site: str) -> None:
-        low, high = freqs.min(), freqs.max()
-        middle, n = (low + high) / 2, len(epochs)
+        low = freqs.min()
+        high = freqs.max()
+        middle = (low + high) / 2
+        self._middle = middle
+        n = len(epochs)
         probes = [(0, middle), (-_STEP, middle), (_STEP, middle), (0, low), (0, high)]
-        lines = [str(TOA("probe", f, t + step, 1e-6, site)) for step, f in probes for t in epochs]
+        lines = [
+            str(TOA("probe", freq, epoch + step, _TOA_ERROR, site))
+            for step, freq in probes
+            for epoch in epochs
+        ]
         with session("predicting the pulses", model, [site]):
             toas = get_TOAs(io.StringIO("\n".join(["FORMAT 1", *lines, ""])), model=model)
             whole, part = (x.value.reshape(-1, n) for x in model.phase(toas, abs_phase=True))
@@ -175,8 +193,19 @@ class _Prediction:
         # A pulse arrives when the model's phase is whole, so it is late by minus the fraction.
         self.phases = -now  # in mid-band, in turns
         self.periods = 2 * _STEP / (after - before)  # topocentric
-        # The topocentric DM.
-        self.sweeps = (top - bottom) * self.periods / (DM_CONSTANT * (low**-2 - high**-2))
+        self.topocentric_dms = (top - bottom) * self.periods / (DM_CONSTANT * (low**-2 - high**-2))
+
+    def with_noise(self, i: int, delay: float, extra_dm: float) -> tuple[float, float]:
+        """The i-th phase in mid-band and topocentric DM, with a ``delay`` and an ``extra_dm``.
+
+        The delay is in seconds, and the extra DM is barycentric.
+        """
+        period = self.periods[i]
+        extra = extra_dm / self.dopplers[i]
+        phase = channel_phases(
+            self.phases[i] + delay / period, extra, self._middle, period, np.inf
+        )
+        return float(phase), self.topocentric_dms[i] + extra
 
 
 def _process(mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.Generator) -> Array:
@@ -187,7 +216,7 @@ def _process(mjds: Array, spectrum: tuple[float, float] | None, rng: np.random.G
     if spectrum is None:
         return np.zeros(len(mjds))
     seconds = (mjds - mjds.min()) * 86400
-    f = np.arange(1, 1601) / (8 * max(seconds.max(), 86400))
+    f = np.arange(1, _MODES + 1) / (_SPANS * max(seconds.max(), 86400))
     log10_amp, index = spectrum
     sigmas = np.sqrt(powerlaw(f, 10**log10_amp, index) * f[0])
     amplitudes = sigmas * (rng.standard_normal(len(f)) + 1j * rng.standard_normal(len(f)))
@@ -201,7 +230,8 @@ def _observe(
     """The noise-free ``pulses`` with their imperfections and noise, shape (nchan, nbin)."""
     misfit_rng, screen_rng, loud_rng, noise_rng, smooth_rng = rng.spawn(5)
     if flaws.misfit or flaws.smooth_misfit:
-        nbin, x = pulses.shape[1], 2 * (freqs - freqs.min()) / np.ptp(freqs) - 1
+        nbin = pulses.shape[1]
+        x = 2 * (freqs - freqs.min()) / np.ptp(freqs) - 1
         # Level, slope and curvature each hold a third of the variance, averaged over the band.
         curves = np.polynomial.legendre.legvander(x, 2) * np.sqrt(np.array([1, 3, 5]) / 3)
         white = flaws.misfit * misfit_rng.standard_normal(pulses.shape)
@@ -210,7 +240,7 @@ def _observe(
     if flaws.scintillation:
         gains = scintillation(freqs, strength=flaws.scintillation, size=128, seed=screen_rng)
         pulses = pulses * gains[0][:, None]
-    loudness = np.where(loud_rng.random(len(freqs)) < flaws.interference, 10, 1)[:, None]
+    loudness = np.where(loud_rng.random(len(freqs)) < flaws.interference, _LOUD, 1)[:, None]
     noise = noise_rng.standard_normal(pulses.shape)
     noise = (noise + flaws.noise_memory * np.roll(noise, 1, 1)) / np.hypot(1, flaws.noise_memory)
     return pulses / noise_for_snr(pulses, snr) + loudness * noise
