@@ -37,6 +37,7 @@ parts:
       - file: book/bands
   - caption: Your own pulsar
     chapters:
+      - file: book/start-to-finish
       - file: book/your-own-data
       - file: book/choosing
       - file: book/report

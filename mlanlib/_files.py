@@ -91,6 +91,8 @@ def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
     except MlanError:
         raise
     except Exception as error:
+        if isinstance(error, OSError) and error.errno:  # the system's fault, such as a full disk
+            raise
         where = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
         ours = where.is_relative_to(Path(__file__).parent)
         if ours and not isinstance(error, (KeyError, ValueError, ArithmeticError, *kinds)):

@@ -169,9 +169,7 @@ def outlier_trial(model, toas, rng):
 
 
 def moved(par, count=20):
-    theirs, tim = (
-        datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim")
-    )
+    theirs, tim = (datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
     lines = Path(tim).read_text().splitlines()
     rows = [i for i, line in enumerate(lines) if "-pp_dm" in line and not line.startswith("C ")]
     whole = load_timing(theirs, tim, ephem="DE440")

@@ -124,7 +124,9 @@ class TimeAxis:
         blocks = cells.summary.block_of
         row = max(rows, key=lambda row: abs(cells.strays[blocks[row]]))
         late = cells.strays[blocks[row]] * average.portrait.period * 1e6
-        finding = f"the pulse of subintegration {row} is {late:+.3g} us from the others'"
+        last = np.flatnonzero(blocks == blocks[row])[-1]  # a long archive's blocks hold several
+        which = f"{row}" if last == row else f"{row} to {last}"
+        finding = f"the pulse of subintegration {which} is {late:+.3g} us from the others'"
         count = np.count_nonzero(cells.strays[np.unique(blocks[rows])])
         if count != 1:
             finding += f", as far as any of {count} strays"

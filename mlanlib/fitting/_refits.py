@@ -55,6 +55,8 @@ def disagreement(
     joint: Measurement, bands: list[Band], options: FitOptions, fit: Fit
 ) -> Doubt | None:
     """Fit each band alone, and test whether one phase and one DM describe them all."""
+    start = bands[0].portrait.dm  # as for the joint fit; another band's header may be far off
+    bands = [band._replace(portrait=replace(band.portrait, dm=start)) for band in bands]
     rows = [row for band in bands for row in _departures(band, joint, options, fit)]
     nfree = 1 if options.fix_dm else 2
     dof = len(rows) - nfree

@@ -23,6 +23,7 @@ MAX_UNPACKED = 2**36  # bytes of a gzip file, which is unpacked into the tempora
 # How each kind of file starts.
 _FITS = b"SIMPLE  ="
 _GZIP = b"\x1f\x8b"
+_TABLES = ("SUBINT", "HISTORY", "POLYCO", "T2PREDICT", "PSRPARAM", "PSREPHEM")
 
 
 @contextmanager
@@ -76,6 +77,8 @@ def read_hdus(file: IO[bytes], stack: ExitStack) -> dict[str, Any]:
                 f"is truncated: its {hdu.name} header claims {hdu.size} bytes, more than the "
                 "file holds; copy it again"
             )
+        if hdu.name in _TABLES and not isinstance(hdu, fits.BinTableHDU):
+            raise MlanError(f"its {hdu.name} is not a binary table; the file is damaged")
         hdus[hdu.name] = hdu
     return hdus
 

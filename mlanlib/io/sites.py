@@ -12,7 +12,7 @@ import erfa
 import numpy as np
 
 from .._files import refusing
-from ..errors import MlanError
+from ..errors import MlanError, naming
 from ..observation import Epoch
 
 __all__ = ["doppler_factor", "site_name"]
@@ -53,8 +53,9 @@ def _sites() -> dict[str, dict[str, Any]]:
         _BARYCENTRE: {"aliases": ["ssb", "bary", "bat"], "tempo_code": "@", "itrf_xyz": [0, 0, 0]},
     }
     for file in filter(None, [str(table), os.getenv("PINT_OBS_OVERRIDE")]):
-        with refusing("cannot read PINT's table of sites: {}", TypeError):
-            entries |= json.loads(Path(file).read_text(encoding="utf-8"))
+        with naming(file), refusing("is not a table of sites ({})", TypeError):
+            sites = dict(json.loads(Path(file).read_text(encoding="utf-8")))
+            entries |= {name: dict(entry) for name, entry in sites.items()}
     # If two sites share a word the later entry wins, so PINT's names beat its aliases, and ours.
     words = [(alias, name) for name in entries for alias in _ALIASES.get(name, [])]
     for name, entry in entries.items():

@@ -82,3 +82,11 @@ def test_jitter_that_cannot_be_measured_is_a_doubt(tmp_path):
     found = outcome(tmp_path / "a")
     assert len(found.toas) == 8 and len(found.failures) == 2
     assert all(toa.doubts == ("no_jitter",) and "leap" in toa.warnings[0] for toa in found.toas)
+
+
+@pytest.mark.trial
+def test_in_a_long_archive_the_strays_block_is_named(tmp_path):
+    stray = np.arange(600) == 302
+    gains = np.where(stray, 30, 1)[:, None]
+    path = write_subints(tmp_path / "a", 0.02 * stray, 30, gains=gains, freqs=FREQS[::8])
+    assert "subintegration 300 to 302 is" in str(outcome(path, average=True).toas[0].warnings)

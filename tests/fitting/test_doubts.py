@@ -219,3 +219,8 @@ def test_an_adaptive_fit_that_fails_is_called_what_it_is(monkeypatch):
     assert toa.measurement.dm == measure(simulated(), TEMPLATE).dm
     with pytest.warns(MlanWarning, match="so MLAN was used"):
         make_likelihood(simulated(), TEMPLATE, method="adaptive")
+
+
+def test_a_band_whose_header_has_another_dm_does_not_disagree():
+    low, high = (simulated(freqs=f, dm=30, start_dm=30) for f in (FREQS[:16], FREQS[16:]))
+    assert doubts([low, replace(high, dm=80)]) == ()

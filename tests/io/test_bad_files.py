@@ -230,3 +230,18 @@ def test_a_folder_that_cannot_be_written_is_refused_first(mlan, tmp_path, monkey
     monkeypatch.setattr("mlanlib.toas.fit", lambda *_: pytest.fail("it began to fit"))
     status, _, err = mlan("toas", "one.fits", "-m", "t.gmodel", *output.split())
     assert status == 1 and "cannot write in the folder" in err and "Read-only" in err
+
+
+@pytest.mark.parametrize("name", ["SUBINT", "HISTORY", "POLYCO"])
+def test_a_table_that_is_an_image_is_named(tmp_path, name):
+    with editing(path := archive(tmp_path)) as hdus:
+        hdus.append(fits.ImageHDU(np.zeros(3), name=name))
+    with pytest.raises(MlanError, match=f"its {name} is not a binary table"):
+        mlanlib.read_archive(path)
+
+
+def test_a_fault_of_the_system_is_not_called_damage(tmp_path, monkeypatch):
+    (tmp_path / "packed").write_bytes(gzip.compress(archive(tmp_path).read_bytes()))
+    monkeypatch.setattr("tempfile.tempdir", str(tmp_path / "missing"))
+    with pytest.raises(MlanError, match="packed: No such file or directory$"):
+        mlanlib.read_archive(tmp_path / "packed")
