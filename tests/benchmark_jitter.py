@@ -90,7 +90,7 @@ def pooled(pulls):
     return "{:.2f}, {:.2f}".format(*np.sqrt(np.mean(np.square(pulls), axis=0)))
 
 
-def main(campaigns="4", *words):
+def main(campaigns="3", *words):
     print("| jitter | learnt | its range over campaigns | alone | errors over those alone |")
     for name, case in CASES.items():
         if words and not any(word in name for word in words):
