@@ -8,7 +8,13 @@ from .spectra import harmonics
 
 __all__ = ["significance", "whiteness"]
 
-_LOWEST = 32  # harmonics; bins finer than the samples leave the higher ones empty
+# Harmonics that `unevenness` reads. Higher ones can be empty, if the bins are finer than the
+# telescope's samples, and would then make any noise look uneven.
+_LOWEST = 32
+# The median over the mean, for the square of a Gaussian number and of a complex one.
+_REAL_MEDIAN = 0.455
+_COMPLEX_MEDIAN = np.log(2)
+_TINY = 1e-300  # keeps zero from being divided by zero
 
 
 def significance(snrs: Array) -> float:
@@ -31,13 +37,24 @@ def whiteness(residuals: Array) -> Array:
     """
     # The Nyquist harmonic is real, so its power has another distribution.
     power = np.abs(harmonics(residuals)[:, : (residuals.shape[1] - 1) // 2]) ** 2
-    n = power.shape[1] - 1
-    shares = power / np.maximum(power.sum(axis=1, keepdims=True), 1e-300)
+    shares = power / np.maximum(power.sum(axis=1, keepdims=True), _TINY)
+    return np.minimum(2 * np.minimum(_slope_chance(shares), _tone_chance(shares)), 1.0)
+
+
+def _slope_chance(shares: Array) -> Array:
+    """That white noise strays so far from a flat spectrum. Each row of ``shares`` sums to one."""
+    n = shares.shape[1] - 1
     gaps = np.cumsum(shares, axis=1)[:, :-1] - np.arange(n) / n
     distance = np.maximum(gaps, 1 / n - gaps).max(axis=1)
-    slope = special.kolmogorov(distance * (n**0.5 + 0.12 + 0.11 / n**0.5))
-    tone = (n + 1) * (1 - shares.max(axis=1)) ** n
-    return np.minimum(2 * np.minimum(slope, tone), 1.0)
+    # The usual correction that makes the limiting distribution hold for small n as well.
+    scale = n**0.5 + 0.12 + 0.11 / n**0.5
+    return special.kolmogorov(distance * scale)
+
+
+def _tone_chance(shares: Array) -> Array:
+    """An upper bound on the chance that white noise gives one harmonic so large a share."""
+    nharm = shares.shape[1]
+    return nharm * (1 - shares.max(axis=1)) ** (nharm - 1)
 
 
 def unevenness(residuals: Array) -> Array:
@@ -48,6 +65,12 @@ def unevenness(residuals: Array) -> Array:
     """
     by_phase = (residuals - np.median(residuals, axis=1, keepdims=True)) ** 2
     by_harmonic = np.abs(harmonics(residuals)[:, :_LOWEST]) ** 2
-    # For noise, the median is 0.455 of the mean for a real number, and ln 2 for a complex one.
-    pairs = (by_phase, 0.455), (by_harmonic, np.log(2))
-    return np.max([x * p.mean(axis=1) / (np.median(p, axis=1) + 1e-300) for p, x in pairs], axis=0)
+    return np.maximum(
+        _mean_over_typical(by_phase, _REAL_MEDIAN),
+        _mean_over_typical(by_harmonic, _COMPLEX_MEDIAN),
+    )
+
+
+def _mean_over_typical(power: Array, noise_median: float) -> Array:
+    """Each row's mean, over the mean that noise with the same median would have."""
+    return noise_median * power.mean(axis=1) / (np.median(power, axis=1) + _TINY)

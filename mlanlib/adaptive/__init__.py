@@ -1,7 +1,8 @@
 """MLAN with its two crudest assumptions learnt from the portrait. This goes beyond the paper.
 
 MLAN takes the noise to be white, and lets each channel's amplitude be anything. Here the
-noise has a spectrum, and a channel's neighbours say what amplitude to expect.
+noise has a spectrum, and a channel's neighbours say what amplitude to expect. The book's
+chapter on precision derives both, and its page of rules for the adaptive method gives each step.
 """
 
 from collections.abc import Sequence
@@ -30,17 +31,17 @@ class AdaptiveLikelihood(Likelihood):
     """Eq. 11 for whitened ``bands``, times the probability of each channel's S/N.
 
     Up to a constant, a channel's term in eq. 11 is z^2 / 2, where z is its S/N with the sign
-    of W. Noise gives z unit variance, so a Gaussian prior on the true S/N, of mean m and
-    variance t, adds -(z - m)^2 / 2 (1 + t) - ln(1 + t) / 2. Scaling a channel leaves z alone.
-    A scattering time has a prior too, if there is a ``usual_scat_time``.
+    of W. Noise gives z unit variance, so a Gaussian prior on the true S/N, of mean mu and
+    variance eta, adds -[(z - mu)^2 / (1 + eta) + ln(1 + eta)] / 2. Scaling a channel leaves z
+    alone. A scattering time has a prior too, if there is a ``usual_scat_time``.
 
     Make one with `mlanlib.make_likelihood`, or with `learn`.
     """
 
     prior_mean: Array
-    """m, shape (nchan,)."""
+    """mu, shape (nchan,)."""
     prior_variance: Array
-    """t, shape (nchan,). Where it is infinite, the prior is MLAN's and adds nothing."""
+    """eta, shape (nchan,). Where it is infinite, the prior is MLAN's and adds nothing."""
     noise_spectra: Sequence[Array | None]
     """For each band, the relative variance of each harmonic, (nchan, nharm); None if white."""
     unweighted: Sequence[Spectra]
@@ -64,9 +65,11 @@ class AdaptiveLikelihood(Likelihood):
         mlan = super().evaluate(params)
         z = _snrs(self, mlan.amplitudes, mlan.explained)
         shrinkage = 1 / (1 + self.prior_variance)
-        # The posterior mean of the S/N is z - shrinkage (z - m), and takes z's place in z dz.
+        # MLAN's gradient is z dz. Ours has the posterior mean of the S/N in place of z. That mean
+        # is z - shrinkage (z - mu), which is ``gain`` times z.
         gain = 1 - shrinkage * (1 - self.prior_mean / z)
         dz = mlan.gradients / z[:, None]
+        # MLAN's Hessian holds dz dz once, so ``gain`` times it needs this to hold 1 - shrinkage.
         bend = (1 - shrinkage - gain)[:, None, None] * dz[:, :, None] * dz[:, None, :]
         found = mlan._replace(
             value=self._value(z),
@@ -93,22 +96,25 @@ def learn(likelihood: Likelihood, params: ArrayLike) -> AdaptiveLikelihood:
 
     Each band learns its own noise spectrum and prior. ``params`` should be near the maximum.
     """
-    plain, point = likelihood.plain, np.asarray(params, float)
+    plain = likelihood.plain
+    point = np.asarray(params, float)
     phases = plain.split(plain.phases(point))
     noises = list(map(learn_noise, plain.scattered(point).bands, phases))
     bands = [
-        whiten(b, v) if v is not None else b for b, v in zip(plain.bands, noises, strict=True)
+        band if noise is None else whiten(band, noise)
+        for band, noise in zip(plain.bands, noises, strict=True)
     ]
     settings = _settings(plain, bands=bands, method="adaptive")
 
-    white = Likelihood(**settings)
-    z = _snrs(white, *white.matched(point))
-    mean, variance = np.hstack(list(map(learn_prior, white.split(z), white.split(white.freqs))))
+    whitened = Likelihood(**settings)
+    z = _snrs(whitened, *whitened.matched(point))
+    priors = map(learn_prior, whitened.split(z), whitened.split(whitened.freqs))
+    mean, variance = np.hstack(list(priors))
     return AdaptiveLikelihood(
         **settings,
         prior_mean=mean,
         prior_variance=variance,
-        noise_spectra=[None if v is None else v[:, :-1] for v in noises],
+        noise_spectra=[None if noise is None else noise[:, :-1] for noise in noises],
         unweighted=plain.bands,
     )
 
@@ -120,8 +126,10 @@ def _snrs(likelihood: Likelihood, amplitudes: Array, q: Array) -> Array:
 
 
 def _freedom(likelihood: Likelihood) -> Array:
+    """Each channel's N - 1 of eq. 11. An odd number of bins counts as one fewer."""
     return 2 * (likelihood.nbin // 2) - 1
 
 
 def _settings(likelihood: Likelihood, **changes: Any) -> dict[str, Any]:
+    """The arguments that would make ``likelihood`` again, with ``changes``."""
     return {field.name: getattr(likelihood, field.name) for field in fields(Likelihood)} | changes

@@ -7,6 +7,7 @@ from ._regression import positive_fit
 
 _FEWEST_CHANNELS = 6  # fewer cannot tell a mean from a spread, and have little to gain
 _NEAR = 4  # how many of the narrowest averages also enter squared
+_PASSES = 2  # the second weights each channel by the variance that the first found
 
 
 def learn_prior(snrs: Array, freqs: Array) -> Array:
@@ -23,10 +24,11 @@ def learn_prior(snrs: Array, freqs: Array) -> Array:
     order = np.argsort(freqs, kind="stable")
     z = snrs[order]
     averages = np.maximum(_neighbours(z), 0)
-    # Squares let a scintle follow its nearest neighbours while faint stretches look further.
+    # A square is large only in a bright scintle. So there the nearest neighbours can set the
+    # mean, while in faint stretches the wide averages, which are less noisy, set it.
     terms = np.vstack([averages, averages[:_NEAR] ** 2])
     variance = np.zeros(len(z))
-    for _ in range(2):  # the second pass weights each channel by what the first one found
+    for _ in range(_PASSES):
         mean = positive_fit(terms, z, 1 / (1 + variance)) @ terms
         powers = np.array([np.ones(len(z)), mean, mean**2])
         variance = positive_fit(powers, (z - mean) ** 2 - 1, (1 + variance) ** -2) @ powers
@@ -42,7 +44,9 @@ def expected_snrs(snrs: Array, freqs: Array) -> Array:
 
 def _neighbours(z: Array) -> Array:
     """Means of the other channels within 1, 2, 4, ... places, up to all; (nwidth, nchan)."""
-    total, places = np.append(0, np.cumsum(z)), np.arange(len(z))
+    total = np.append(0, np.cumsum(z))
+    places = np.arange(len(z))
     reach = 2 ** np.arange((len(z) - 2).bit_length() + 1)[:, None]
-    first, last = np.maximum(places - reach, 0), np.minimum(places + reach + 1, len(z))
+    first = np.maximum(places - reach, 0)
+    last = np.minimum(places + reach + 1, len(z))
     return (total[last] - total[first] - z) / (last - first - 1)

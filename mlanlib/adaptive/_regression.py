@@ -4,7 +4,10 @@ import numpy as np
 
 from .._arrays import Array
 
-_RIDGE = 1e-9  # of each term's own size: some terms repeat others, or are zero
+# Added to the diagonal of the scaled normal equations. It keeps them solvable when a term
+# repeats others, or is zero.
+_RIDGE = 1e-9
+_MAX_STEPS = 1000  # of the solver
 
 
 def positive_fit(terms: Array, target: Array, weights: Array) -> Array:
@@ -20,5 +23,7 @@ def positive_fit(terms: Array, target: Array, weights: Array) -> Array:
     gram = weighted @ terms.T
     scale = 1 / np.sqrt(gram.diagonal() + 1e-300)
     root = np.linalg.cholesky(gram * scale * scale[:, None] + _RIDGE * np.eye(len(gram)))
-    sizes, _ = nnls(root.T, np.linalg.solve(root, scale * (weighted @ target)), maxiter=1000)
+    # This small least-squares problem has the same normal equations as the large one.
+    reduced = np.linalg.solve(root, scale * (weighted @ target))
+    sizes, _ = nnls(root.T, reduced, maxiter=_MAX_STEPS)
     return sizes * scale

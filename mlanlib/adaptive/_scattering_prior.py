@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from ..likelihood import Evaluation, Likelihood
 
-# Student's t. Both were chosen, and the width is more than most pulsars need.
-_WIDTH, _DOF = 0.35, 4  # as a share of the usual time; degrees of freedom
+# The prior is a Student's t. Both of its constants were chosen, and not derived.
+_WIDTH = 0.35  # as a fraction of the usual time; most pulsars vary by less
+_DOF = 4  # degrees of freedom: few, so that the tails leave room for a rare event
 
 
 def log_prior(likelihood: Likelihood, params: ArrayLike) -> float:
@@ -23,12 +24,16 @@ def log_prior(likelihood: Likelihood, params: ArrayLike) -> float:
 
 
 def with_prior(likelihood: Likelihood, at: Evaluation) -> Evaluation:
-    """``at`` with `log_prior` added. The channels get equal shares, in ``at``'s own arrays."""
+    """``at`` with `log_prior` added. Its arrays are changed in place.
+
+    They hold derivatives by channel, so each channel gets an equal share of the prior's.
+    """
     usual = likelihood.usual_scat_time
     if not (usual and likelihood.scatters(at.params)):
         return at
     t = likelihood.parameters.index("scat_time")
-    gap, core = at.params[t] - usual, _DOF * (_WIDTH * usual) ** 2
+    gap = at.params[t] - usual
+    core = _DOF * (_WIDTH * usual) ** 2  # the squared gap at which the tails begin
     precision = (_DOF + 1) / (core + gap**2) / len(at.weights)
     at.gradients[:, t] -= precision * gap
     at.hessians[:, t, t] -= precision * (core - gap**2) / (core + gap**2)

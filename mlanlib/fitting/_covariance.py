@@ -1,4 +1,4 @@
-"""Robust errors, for a whole band and for one channel. The chapter on error bars derives both.
+"""Robust errors, for a whole band and for one channel. The book's rules give both in full.
 
 This file measures the residuals, and `mlanlib.uncertainty` turns that into a covariance.
 """
@@ -14,8 +14,11 @@ from ..likelihood import DM, PHASE, Evaluation, Likelihood, unexplained
 from ..spectra import Spectra
 from ._maximise import free_block
 
-_POOLED_DOF = 8  # harmonics' worth of trust in the band's colour of noise, beside a channel's own
-_MOST_LEVERAGE = 0.9  # a pulse of one harmonic would leave no residual to measure
+# In narrowband errors, the band's colour of noise counts as this many of a channel's harmonics.
+_POOLED_DOF = 8
+# The most of a channel's noise that its own fit is taken to absorb. For a pulse of one harmonic
+# that would be all of it, and we divide by what is left.
+_MOST_LEVERAGE = 0.9
 
 
 class _TimingNoise(NamedTuple):
@@ -28,6 +31,7 @@ class _TimingNoise(NamedTuple):
 
 
 def _timing_noise(band: Spectra, aligned: Array) -> _TimingNoise:
+    """From the ``aligned`` terms' imaginary part, which holds no pulse."""
     omega2 = band.omega**2
     metric = band.power @ omega2
     variance = 2 * (np.square(aligned.imag) @ omega2) / metric
@@ -73,44 +77,79 @@ def slope_variances(band: Spectra, phases: Array, good: Array) -> Array:
     how far those exceed white noise.
     """
     aligned = band.aligned(phases)
-    noise, explained = _timing_noise(band, aligned), aligned.real.sum(axis=1) ** 2 / band.v
+    noise = _timing_noise(band, aligned)
+    explained = aligned.real.sum(axis=1) ** 2 / band.v
+    # A baseline, an amplitude and a phase have been fitted.
     white = 2 * unexplained(band.u, explained) / (band.nbin - 3)
+
+    # The fit of the phase uses up one of the harmonics that carry the timing.
     leverage = np.minimum(1 / noise.dof, _MOST_LEVERAGE)
-    colour, dof = noise.variance / (1 - leverage) / white, 1 / leverage - 1
-    pooled = np.average(colour[good], weights=dof[good]) if good.any() else 1.0
-    colour = (dof * colour + _POOLED_DOF * pooled) / (dof + _POOLED_DOF)
+    dof = 1 / leverage - 1
+    own = noise.variance / (1 - leverage) / white
+    pooled = np.average(own[good], weights=dof[good]) if good.any() else 1.0
+    colour = (dof * own + _POOLED_DOF * pooled) / (dof + _POOLED_DOF)
     return colour * white * (band.power @ band.omega**2) / 2
+
+
+class _Effect(NamedTuple):
+    """How one of a channel's own parameters, its phase or its scattering time, acts on it."""
+
+    change: Array
+    """The model's fractional change per turn; (nchan, nharm), or (nharm,) if all are alike."""
+    score: Array
+    """The residuals' product with that change of the template, shape (nchan, nharm)."""
 
 
 def _by_harmonic(
     likelihood: Likelihood, top: Evaluation, spectra: list[Spectra], aligned: list[Array]
 ) -> tuple[Array, Array]:
     """The gradient (nharm, p) and information (nharm, p, p), summed over channels instead."""
-    size, p = max(z.shape[1] for z in aligned), len(top.params)
-    gradients, information = np.zeros((size, p)), np.zeros((size, p, p))
-    taus = likelihood.taus(top.params)
-    columns = (likelihood.jacobian(top.params), top.weights, top.amplitudes, taus)
-    for band, z, jacobian, w, a, tau in zip(
-        spectra, aligned, *map(likelihood.split, columns), strict=True
-    ):
-        omega, n = band.omega, len(band.omega)
-        # The model's fractional change per turn of phase, and per turn of scattering.
-        slopes, scores = [-1j * omega], [-omega * z.imag]
+    most = max(terms.shape[1] for terms in aligned)
+    p = len(top.params)
+    gradients = np.zeros((most, p))
+    information = np.zeros((most, p, p))
+    levers = likelihood.split(likelihood.jacobian(top.params) * top.amplitudes[:, None, None])
+    weights = likelihood.split(top.weights)
+    taus = likelihood.split(likelihood.taus(top.params))
+    for i, band in enumerate(spectra):
+        effects = [_Effect(-1j * band.omega, -band.omega * aligned[i].imag)]  # of the phase
         if likelihood.scatters(top.params):
-            slope = -1j * omega * scattering_kernel(tau, n)
-            slope -= np.sum(band.power * slope.real, axis=1, keepdims=True) / band.v[:, None]
-            residuals = z - (z.real.sum(axis=1) / band.v)[:, None] * band.power
-            slopes, scores = [*slopes, slope], [*scores, (slope.conj() * residuals).real]
-        levers = jacobian * a[:, None, None]
-        for i, score in enumerate(scores):
-            weighted = 2 * w[:, None] * levers[:, i]
-            gradients[:n] += score.T @ weighted
-            for j, other in enumerate(slopes):
-                products = (weighted[:, :, None] * levers[:, j, None]).reshape(-1, p * p)
-                overlap = (slopes[i].conj() * other).real
-                if overlap.ndim == 1:  # the same in every channel, so it can wait for the sum
-                    sums = overlap[:, None] * (band.power.T @ products)
-                else:
-                    sums = (band.power * overlap).T @ products
-                information[:n] += sums.reshape(n, p, p)
+            effects.append(_scattering_effect(band, aligned[i], taus[i]))
+        _add_band(gradients, information, band, effects, levers[i], weights[i])
     return gradients, information
+
+
+def _scattering_effect(band: Spectra, aligned: Array, taus: Array) -> _Effect:
+    """Less its part along the pulse, which the channel's amplitude takes up."""
+    change = -1j * band.omega * scattering_kernel(taus, len(band.omega))
+    change -= np.sum(band.power * change.real, axis=1, keepdims=True) / band.v[:, None]
+    amplitudes = aligned.real.sum(axis=1) / band.v
+    residuals = aligned - amplitudes[:, None] * band.power
+    return _Effect(change, (change.conj() * residuals).real)
+
+
+def _add_band(
+    gradients: Array,
+    information: Array,
+    band: Spectra,
+    effects: list[_Effect],
+    levers: Array,
+    weights: Array,
+) -> None:
+    """Add one band's entries to the sums of `_by_harmonic`, in place.
+
+    ``levers`` (nchan, neffect, p) are the Jacobian times each channel's amplitude.
+    """
+    nharm = len(band.omega)
+    p = levers.shape[2]
+    for i, effect in enumerate(effects):
+        weighted = 2 * weights[:, None] * levers[:, i]
+        gradients[:nharm] += effect.score.T @ weighted
+        for j, other in enumerate(effects):
+            products = (weighted[:, :, None] * levers[:, j, None]).reshape(-1, p * p)
+            overlap = (effect.change.conj() * other.change).real
+            if overlap.ndim == 1:  # the same in every channel, so multiply after the sum
+                sums = overlap[:, None] * (band.power.T @ products)
+            else:
+                sums = (band.power * overlap).T @ products
+            information[:nharm] += sums.reshape(nharm, p, p)

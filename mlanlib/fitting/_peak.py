@@ -19,7 +19,9 @@ from ._prepare import Band
 from ._scattering_errors import scattering_covariance
 from ._shape_test import ShapeChange, lowest_harmonics, shape_change
 
-_MOST_COLOUR = 4  # times the number of channels; a poor template must not hide a bright pulse
+# The noise in a pulse's own harmonics is taken as at most this times the number of channels
+# times white noise. A poor template's misfit counts as such noise, and would hide a bright pulse.
+_MOST_COLOUR = 4
 
 
 @dataclass(frozen=True)
@@ -29,7 +31,7 @@ class Peak:
     likelihood: Likelihood
     top: Evaluation
     plain: Evaluation
-    """The same point in `Likelihood.plain`. What users cut on comes from here."""
+    """The same point in `Likelihood.plain`, which gives the S/N and the goodness of fit."""
     free: list[int]
     """The places of the parameters that were fitted."""
     fits: tuple[BandFit, ...]
@@ -66,16 +68,20 @@ def examine(bands: list[Band], likelihood: Likelihood, top: Evaluation, free: li
     plain = likelihood.plain.evaluate(top.params) if adaptive else top
     fits = _band_fits(bands, likelihood.plain, plain, top.amplitudes)
     lined_up = [lowest_harmonics(band.spectra, fit) for band, fit in zip(bands, fits, strict=True)]
-    change = min(map(shape_change, lined_up, (fit.portrait.slopes[fit.used] for fit in fits)))
+    slopes = [fit.portrait.slopes[fit.used] for fit in fits]
+    change = min(map(shape_change, lined_up, slopes))  # the band that is least likely to be noise
     spectra, aligned = _aligned(likelihood, top.params)
 
-    hessian, robust = np.zeros((2, len(top.params), len(top.params)))
-    block = free_block(free, len(top.params))
+    p = len(top.params)
+    block = free_block(free, p)
+    hessian = np.zeros((p, p))
     hessian[block] = hessian_covariance(top.hessians[block])
+    robust = np.zeros((p, p))
     robust[block] = robust_at(likelihood, top, free, spectra, aligned, change.chance, hessian)
     if likelihood.scatters(top.params):
         robust += scattering_covariance(bands, likelihood, top, hessian, robust)
-    if adaptive:
+
+    if adaptive:  # whether there is a pulse is judged on the data before whitening
         spectra, aligned = _aligned(likelihood.plain, top.params)
     strength = _significance(likelihood.plain, plain, spectra, aligned)
     return Peak(likelihood, top, plain, free, fits, lined_up, change, strength, hessian, robust)
@@ -84,27 +90,36 @@ def examine(bands: list[Band], likelihood: Likelihood, top: Evaluation, free: li
 def _aligned(likelihood: Likelihood, point: Array) -> tuple[list[Spectra], list[Array]]:
     """Each band's spectra with any fitted scattering, and their `Spectra.aligned` terms."""
     spectra = list(likelihood.scattered(point).bands)
-    return spectra, list(map(Spectra.aligned, spectra, likelihood.split(likelihood.phases(point))))
+    phases = likelihood.split(likelihood.phases(point))
+    return spectra, list(map(Spectra.aligned, spectra, phases))
 
 
 def _significance(
     likelihood: Likelihood, top: Evaluation, spectra: list[Spectra], aligned: list[Array]
 ) -> float:
     """Against the noise in the pulse's own harmonics, so that coloured noise is no pulse."""
-    near = []
-    for band, terms in zip(spectra, aligned, strict=True):
-        a, along = terms.real.sum(axis=1) / band.v, np.einsum("ck,ck->c", terms.real, band.power)
-        near.append((band.cross_power - 2 * a * along + a**2 * band.power_squared) / band.v)
+    near = np.concatenate(list(map(_noise_near_pulse, spectra, aligned)))
     white = unexplained(likelihood.u, top.explained) / (likelihood.nbin // 2 - 1)
-    noise = np.clip(np.concatenate(near), white, _MOST_COLOUR * len(white) * white)
+    noise = np.clip(near, white, _MOST_COLOUR * len(white) * white)
     snrs = np.copysign(np.sqrt(2 * top.explained / noise), top.amplitudes)
     return significance(snrs[np.argsort(likelihood.freqs)])
+
+
+def _noise_near_pulse(band: Spectra, aligned: Array) -> Array:
+    """Each channel's mean residual power, with harmonics weighted by the template's power."""
+    amplitudes = aligned.real.sum(axis=1) / band.v
+    # The sum of |aligned - amplitude * power|^2, multiplied out to use sums that are at hand.
+    along = np.einsum("ck,ck->c", aligned.real, band.power)
+    left = band.cross_power - 2 * amplitudes * along + amplitudes**2 * band.power_squared
+    return left / band.v
 
 
 def _band_fits(
     bands: list[Band], likelihood: Likelihood, top: Evaluation, expected: Array
 ) -> tuple[BandFit, ...]:
-    phases, taus = wrap(likelihood.phases(top.params)), likelihood.taus(top.params)
+    """``expected`` (nchan,) are the amplitudes that weighted the fit."""
+    phases = wrap(likelihood.phases(top.params))
+    taus = likelihood.taus(top.params)
     noise = (top.weights * likelihood.nbin) ** -0.5
     table = np.array([top.amplitudes, noise, phases, taus, expected]).T
     pairs = zip(bands, likelihood.split(table), strict=True)
@@ -112,7 +127,10 @@ def _band_fits(
 
 
 def band_fit(band: Band | BandFit, used: Array, columns: Array) -> BandFit:
-    """From the ``used`` channels' values of its further fields, in order; shape (5, nused)."""
+    """A `BandFit` with NaN in the channels that were not ``used``.
+
+    ``columns`` (5, nused) are the amplitudes, noise, phases, taus and expected amplitudes.
+    """
     filled = np.full((len(columns), len(used)), np.nan)
     filled[:, used] = columns
     return BandFit(band.portrait, band.template, frozen(used), *frozen(filled))

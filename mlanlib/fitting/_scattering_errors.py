@@ -15,18 +15,21 @@ def scattering_covariance(
     bands: list[Band], likelihood: Likelihood, top: Evaluation, hessian: Array, robust: Array
 ) -> Array:
     """To be added to the covariance ``robust`` (p, p). ``hessian`` is the Hessian's."""
-    t, known = likelihood.parameters.index("scat_time"), known_scattering(bands)
+    t = likelihood.parameters.index("scat_time")
+    known = known_scattering(bands)
     valley = hessian[t] / hessian[t, t]  # how the best fit moves, per second of scattering
-    # Near a time of zero the gradient hardly feels the noise, and the sandwich collapses.
+    # Near a time of zero, noise hardly changes the gradient, so the robust variance of the time
+    # comes out far too small. Make it at least the Hessian's.
     variance = hessian[t, t]
     if known and known.time:
-        # A short time's likelihood is no parabola, so see how far it falls at the usual time.
+        # The likelihood of a short time is no parabola. Follow the valley to the template's time,
+        # and widen the error to that of a parabola which falls as far, but not beyond the gap.
         gap = known.at(likelihood.scat_ref_freq) - top.params[t]
         chi2 = 2 * (top.value - likelihood.value(top.params + gap * valley))
         if chi2 < _RULED_OUT:
             variance = max(variance, gap**2 / max(chi2, 1))
     added = max(variance - robust[t, t], 0) * np.outer(valley, valley)
-    if known and known.time_err:
+    if known and known.time_err:  # the template's own time is uncertain too
         step = hessian @ _held_time_gradient(bands, likelihood, top.params)
         added += np.outer(step, step)
     return added
@@ -37,12 +40,15 @@ def _held_time_gradient(bands: list[Band], likelihood: Likelihood, point: Array)
 
     The fit measures a change from that time, and the shape of a change depends on it.
     """
-    moved, taus = [], likelihood.split(likelihood.taus(point))
+    taus = likelihood.split(likelihood.taus(point))
+    moved = []
     for band, spectra, tau in zip(bands, likelihood.bands, taus, strict=True):
         if known := band.template.scattering:
-            freqs, period = band.portrait.freqs[band.used], band.portrait.period
+            freqs = band.portrait.freqs[band.used]
+            period = band.portrait.period
             error = replace(known, time=known.time_err).at(freqs) / period
             longer = replace(spectra, held=known.at(freqs) / period + error).scattered(tau + error)
+            # Labelled with the fitted time, so that the likelihood takes them as they are.
             spectra = replace(longer, held=tau)
         moved.append(spectra)
     return replace(likelihood, bands=moved).gradient(point)

@@ -1,6 +1,7 @@
 """How much of each of its template's changes of shape a fitted portrait holds."""
 
 from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,27 +18,45 @@ def shape_amplitudes(bands: Sequence[BandFit]) -> tuple[float, ...]:
     shrink toward zero, and a correction in proportion to them does not add noise to its TOA.
     Bands with different templates give one template's amplitudes after the other's.
     """
-    sums: dict[TemplateShapes, Array] = {}
+    totals: dict[TemplateShapes, _Equations] = {}
     for band in bands:
         if shapes := band.template.shapes:
-            sums[shapes] = sums.get(shapes, 0) + _normal_equations(band, shapes)
-    found = [np.linalg.solve(s[:, :-1] + np.eye(len(s)), s[:, -1]) for s in sums.values()]
-    return tuple(float(amplitude) for amplitudes in found for amplitude in amplitudes)
+            own = _normal_equations(band, shapes)
+            totals[shapes] = totals[shapes].plus(own) if shapes in totals else own
+    return tuple(float(x) for total in totals.values() for x in total.posterior_means())
 
 
-def _normal_equations(band: BandFit, shapes: TemplateShapes) -> Array:
-    """The amplitudes' information matrix with their score as a last column.
+class _Equations(NamedTuple):
+    """The normal equations of the amplitudes."""
+
+    information: Array
+    """Shape (nshape, nshape)."""
+    score: Array
+    """Shape (nshape,)."""
+
+    def plus(self, other: "_Equations") -> "_Equations":
+        return _Equations(self.information + other.information, self.score + other.score)
+
+    def posterior_means(self) -> Array:
+        prior = np.eye(len(self.score))
+        return np.linalg.solve(self.information + prior, self.score)
+
+
+def _normal_equations(band: BandFit, shapes: TemplateShapes) -> _Equations:
+    """Those of one band's residuals.
 
     The fit has taken out whatever looks like a change of a channel's amplitude, and only the
     timing model can tell a shift. So both are marginalised in each channel.
     """
-    p, used, (nshape, nterm, nbin) = band.portrait, band.used, shapes.profiles.shape
+    p = band.portrait
+    nshape, nterm, nbin = shapes.profiles.shape
     nharm = min(nbin, p.nbin) // 2
     lined = line_up(band, nharm)
-    pulse, residuals = lined.pulse, lined.residuals
+    residuals = lined.residuals
     basis = edge_harmonics(shapes.profiles, nharm).conj()
-    terms = polynomials(p.freqs[used], shapes.span, nterm) * band.amplitudes[used, None]
-    weights = 2 * p.nbin / band.noise[used] ** 2
+    # In each channel, a shape is a sum of its profiles times these terms.
+    terms = polynomials(p.freqs[band.used], shapes.span, nterm) * band.amplitudes[band.used, None]
+    weights = 2 * p.nbin / band.noise[band.used] ** 2
 
     def along(rows: Array) -> Array:
         """Each channel's product of ``rows`` with each change, shape (nchan, nshape)."""
@@ -47,9 +66,10 @@ def _normal_equations(band: BandFit, shapes: TemplateShapes) -> Array:
     overlaps = np.einsum("stk,ruk->srtu", basis, basis.conj()).real
     information = np.einsum("srtu,tu->sr", overlaps, terms.T * weights @ terms)
     score = weights @ along(residuals)
-    for nuisance in (pulse, 1j * np.arange(1, nharm + 1) * pulse):
+    shifted = 1j * np.arange(1, nharm + 1) * lined.pulse
+    for nuisance in (lined.pulse, shifted):
         unit = nuisance / np.maximum(np.linalg.norm(nuisance, axis=1, keepdims=True), 1e-300)
         part = along(unit)
         information -= part.T * weights @ part
         score -= (weights * np.vecdot(unit, residuals).real) @ part
-    return np.column_stack([information, score])
+    return _Equations(information, score)

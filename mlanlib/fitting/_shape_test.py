@@ -1,4 +1,4 @@
-"""Do a band's residuals share a change of shape? The chapter on changing pulses derives this."""
+"""Do a band's residuals share a change of shape? The book's rules for shapes give each step."""
 
 from typing import NamedTuple
 
@@ -12,8 +12,10 @@ from ..spectra import Spectra, total_power
 
 _HARMONICS = 64  # a change of shape that matters to a TOA shows in these
 _TAIL = 1e-3  # of the template's power; the harmonics that hold it are left out
-_STRONG = 0.02  # harmonics with this much of the strongest one's power count equally
+_STRONG = 0.02  # a harmonic with this much of the strongest one's power gets half weight
 _QUIETEST = 0.5  # of white noise; a few channels can agree far better than this by chance
+_ROUNDING = 1e-13  # of a channel's power: the least noise assumed, for data that have none
+_TINY = 1e-300  # keeps zero from being divided by zero
 
 
 class ShapeChange(NamedTuple):
@@ -27,17 +29,31 @@ class ShapeChange(NamedTuple):
 
 def lowest_harmonics(spectra: Spectra, fit: BandFit) -> LinedUp:
     """Those that hold the pulse, scaled so that white noise has unit power in each."""
-    p, shares = fit.portrait, np.cumsum((1 / spectra.v) @ spectra.power)
-    n = min(int(np.searchsorted(shares, (1 - _TAIL) * shares[-1])) + 1, _HARMONICS)
-    # The data's harmonics, from their products with the template's: cheaper than a transform.
-    conjugate = fit.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :n]
-    conjugate = conjugate if fit.used.all() else conjugate[fit.used]  # the usual case is faster
-    spectrum = spectra.cross[:, :n] * conjugate.conj() / (spectra.power[:, :n] + 1e-300)
-    data, pulse, _ = line_up(fit, n, spectrum)
-    v, w = np.vecdot(pulse, pulse).real + 1e-300, np.vecdot(pulse, data).real
-    u = spectra.u / p.nbin**2
-    scale = (np.maximum(u - w**2 / v, 1e-13 * u) / (p.nbin // 2))[:, None] ** -0.5
+    nbin = fit.portrait.nbin
+    nharm = _pulse_harmonics(spectra)
+    data, pulse, _ = line_up(fit, nharm, _data_harmonics(spectra, fit, nharm))
+    # Eq. 7, on the scale of `LinedUp`.
+    u = spectra.u / nbin**2
+    v = np.vecdot(pulse, pulse).real + _TINY
+    w = np.vecdot(pulse, data).real
+    variance = np.maximum(u - w**2 / v, _ROUNDING * u) / (nbin // 2)
+    scale = variance[:, None] ** -0.5
     return LinedUp(data * scale, pulse * scale, w / v)
+
+
+def _pulse_harmonics(spectra: Spectra) -> int:
+    """How many harmonics hold nearly all of the template's power, with channels counted alike."""
+    held = np.cumsum((1 / spectra.v) @ spectra.power)
+    return min(int(np.searchsorted(held, (1 - _TAIL) * held[-1])) + 1, _HARMONICS)
+
+
+def _data_harmonics(spectra: Spectra, fit: BandFit, nharm: int) -> Array:
+    """Recovered from their products with the template's, which is cheaper than a transform."""
+    p = fit.portrait
+    conjugate = fit.template.prepared(p.freqs, p.nbin, p.period).conjugate[:, :nharm]
+    if not fit.used.all():  # spare the usual case a copy
+        conjugate = conjugate[fit.used]
+    return spectra.cross[:, :nharm] * conjugate.conj() / (spectra.power[:, :nharm] + _TINY)
 
 
 def shape_change(lined: LinedUp, slopes: Array) -> ShapeChange:
@@ -48,36 +64,50 @@ def shape_change(lined: LinedUp, slopes: Array) -> ShapeChange:
     nchan, nharm = lined.data.shape
     if nchan < 2 or nharm < 2:
         return ShapeChange(1.0, 0.0)
-    snrs, residuals = lined.amplitudes * np.linalg.norm(lined.pulse, axis=1), lined.residuals
+    residuals = lined.residuals
+    snrs = lined.amplitudes * np.linalg.norm(lined.pulse, axis=1)
+    # Of two channels, one sum must be left over to measure the noise.
     patterns = _level_and_tilt(snrs, slopes)[: nchan - 1]
-    pulse, sums = (patterns[0] * lined.amplitudes) @ lined.pulse, patterns @ residuals
-    power, dof = np.abs(pulse) ** 2, nchan - len(patterns)
+    sums = patterns @ residuals
+    pulse = (patterns[0] * lined.amplitudes) @ lined.pulse
+    power = np.abs(pulse) ** 2
 
-    # Each harmonic's noise comes from how the channels differ, so it may have any colour.
-    others = total_power(np.ascontiguousarray(residuals.T)) - (np.abs(sums) ** 2).sum(axis=0)
-    noise = np.maximum(others / dof, _QUIETEST)
-    # Faint channels are weighted by their own noise, which leaves its colour in the sums.
+    dof = nchan - len(patterns)
+    noise = _noise_between_channels(residuals, sums, dof)
+    # A faint channel's S/N, and so its weight, is partly the same noise as is in its residuals.
+    # That leaves a false pulse in the sums, which we count as more noise.
     noise *= 1 + noise * power * (nchan / 2 / (snrs @ snrs)) ** 2
-    # A pulse that is only brighter has not changed its shape.
-    weights = power / (power + _STRONG * power.max())
-    along = weights / noise * pulse.conj()
-    sums -= (sums @ along).real[:, None] / (pulse @ along).real * pulse
 
-    ratios = np.abs(sums) ** 2 / noise
+    weights = power / (power + _STRONG * power.max())
+    ratios = np.abs(_without_pulse(sums, pulse, weights / noise)) ** 2 / noise
     size = np.sqrt(max(((ratios - 1) @ noise).sum(), 0) / power.sum())
     return ShapeChange(_chance(ratios, weights, dof), float(size))
+
+
+def _noise_between_channels(residuals: Array, sums: Array, dof: int) -> Array:
+    """Each harmonic's variance, from the power outside the ``sums``. It may have any colour."""
+    others = total_power(np.ascontiguousarray(residuals.T)) - (np.abs(sums) ** 2).sum(axis=0)
+    return np.maximum(others / dof, _QUIETEST)
+
+
+def _without_pulse(sums: Array, pulse: Array, weights: Array) -> Array:
+    """``sums`` less their best multiple of ``pulse``: a brighter pulse has the same shape."""
+    along = weights * pulse.conj()
+    return sums - (sums @ along).real[:, None] / (pulse @ along).real * pulse
 
 
 def _level_and_tilt(snrs: Array, slopes: Array) -> Array:
     """Two orthonormal weightings of the channels, shape (2, nchan)."""
     level = snrs / np.linalg.norm(snrs)
     tilt = level * (slopes - level**2 @ slopes)
-    return np.array([level, tilt / (np.linalg.norm(tilt) + 1e-300)])
+    return np.array([level, tilt / (np.linalg.norm(tilt) + _TINY)])
 
 
 def _chance(ratios: Array, weights: Array, dof: int) -> float:
     """That noise makes any row of ``ratios`` (npattern, nharm) so large, in a weighted sum."""
-    # Each follows Fisher's F; this makes it exponential, and their sum nearly a gamma.
+    # The noise was measured, so a ratio follows Fisher's F. This logarithm of it is exponential.
     score = dof * (np.log1p(ratios / dof) @ weights).max()
+    # A weighted sum of exponentials is near the gamma distribution of the same mean and variance.
     scale = weights @ weights / weights.sum()
-    return float(min(len(ratios) * special.gammaincc(weights.sum() / scale, score / scale), 1))
+    chance = special.gammaincc(weights.sum() / scale, score / scale)
+    return float(min(len(ratios) * chance, 1))  # each row was a further try
