@@ -21,8 +21,10 @@ parts:
   - caption: Honest errors
     chapters:
       - file: book/error-bars
+      - file: book/robust-errors
       - file: book/coverage
       - file: book/precision
+      - file: book/split-test
   - caption: Timing and noise
     chapters:
       - file: book/timing

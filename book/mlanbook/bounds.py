@@ -1,6 +1,6 @@
 """Simulated trials against the Cramer-Rao bound, for the precision chapter.
 
-python book/bounds.py 1000    prints its table with that many trials
+``python -m mlanbook.bounds 1000`` prints its table with that many trials.
 """
 
 import sys
@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 import mlanlib
-from mlanbook.trials import TEMPLATES, pulls, spectra
+from mlanbook.trials import PERIOD, PIVOT, TEMPLATES, channel_gains, pulls
 from mlanlib.dispersion import channel_phases, rotate, wrap
 from mlanlib.spectra import harmonics
 
-TEMPLATE, NBIN, PERIOD = TEMPLATES["two peaks"], 128, 0.01
+TEMPLATE = TEMPLATES["two peaks"]
+NBIN = 128
 K = np.arange(1, NBIN // 2 + 1)
 # Channels, S/N in the white part of the noise, and what is special.
 CASES = {
@@ -46,31 +47,20 @@ def draw(
     rng: np.random.Generator, nchan: int, snr: float, flaw: str = ""
 ) -> Trial:
     """A portrait of eq. 13, and all that an ideal fit would know."""
-    freqs, places = np.linspace(500, 1000, nchan), np.arange(nchan)
-    gains, weights = np.ones((2, nchan))
-    if "scintillation" in flaw:
-        gains = rng.choice(spectra(nchan))
-    if "independent" in flaw:
-        gains = rng.exponential(size=nchan)
-    if "one scintle" in flaw:
-        gains = 0.03 + np.exp(-0.5 * (places - rng.uniform(0, nchan)) ** 2)
+    freqs = np.linspace(500, 1000, nchan)
+    gains = channel_gains(rng, nchan, flaw)
+    weights = np.ones(nchan)
     if "gaps" in flaw:  # four, each an eighth of the band
         for first in rng.integers(nchan, size=4):
             weights[first : first + nchan // 8] = 0
-    phase, dm = rng.uniform(-0.5, 0.5), rng.uniform(-0.2, 0.2)
+    phase = rng.uniform(-0.5, 0.5)
+    dm = rng.uniform(-0.2, 0.2)
     data = (weights * gains)[:, None] * TEMPLATE(freqs, NBIN)
-    data = rotate(data, channel_phases(phase, dm, freqs, PERIOD, 750))
+    data = rotate(data, channel_phases(phase, dm, freqs, PERIOD, PIVOT))
     data *= snr / np.sqrt(2) / np.linalg.norm(harmonics(data))
 
-    pulse, variances = harmonics(data), np.ones((nchan, len(K)))
-    if "red" in flaw:
-        variances += 30 / K**2
-    if "misfit" in flaw:  # 10% of each harmonic, anew in each channel
-        variances += np.abs(0.1 * pulse) ** 2
-    if "interference" in flaw:  # white in some channels, red in others
-        white, red = rng.permutation(nchan).reshape(8, -1)[:2]
-        variances[white] *= 900
-        variances[red] += 3000 / K**2
+    pulse = harmonics(data)
+    variances = noise_variances(rng, pulse, flaw)
     noise = np.fft.rfft(rng.normal(size=data.shape), norm="ortho")
     noise[:, 1:] *= np.sqrt(variances)
     data += np.fft.irfft(noise)
@@ -78,10 +68,27 @@ def draw(
     return Trial(portrait, {"phase": phase, "dm": dm}, pulse, variances)
 
 
+def noise_variances(
+    rng: np.random.Generator, pulse: np.ndarray, flaw: str
+) -> np.ndarray:
+    """Of each harmonic of each channel, in units of the white noise."""
+    variances = np.ones(pulse.shape)
+    if "red" in flaw:
+        variances += 30 / K**2
+    if "misfit" in flaw:  # 10% of each harmonic, anew in each channel
+        variances += np.abs(0.1 * pulse) ** 2
+    if "interference" in flaw:  # white in some channels, red in others
+        white, red = rng.permutation(len(pulse)).reshape(8, -1)[:2]
+        variances[white] *= 900
+        variances[red] += 3000 / K**2
+    return variances
+
+
 def ideal(trial: Trial) -> tuple[float, np.ndarray, np.ndarray]:
     """The frequency at which phase and DM are independent, their bounds,
     and the errors that a fit which knows the pulse and the noise makes."""
-    freqs, slope = trial.portrait.freqs, -2j * np.pi * K * trial.pulse
+    freqs = trial.portrait.freqs
+    slope = -2j * np.pi * K * trial.pulse
     noise = harmonics(trial.portrait.data) - trial.pulse
     information = 2 * np.sum(np.abs(slope) ** 2 / trial.variances, axis=1)
     score = 2 * np.sum((slope.conj() * noise).real / trial.variances, 1)
@@ -107,7 +114,7 @@ def compare(
         freq, bound, errors = ideal(trial)
         found["ideal"].append([errors / bound] * 2)
         phase, dm = trial.truth.values()
-        phase = channel_phases(phase, dm, freq, PERIOD, 750)
+        phase = channel_phases(phase, dm, freq, PERIOD, PIVOT)
         for method in methods:
             m = mlanlib.measure(
                 trial.portrait,

@@ -10,6 +10,8 @@ import mlanlib
 from mlanlib import plot, simulate
 from mlanlib.dispersion import channel_phases, rotate, wrap
 
+PERIOD = 0.01  # seconds
+PIVOT = 750  # MHz at which the true phase is given
 TEMPLATES = {
     "two peaks": simulate.paper_template(),
     "Gaussian": simulate.gaussian_template(0.02),
@@ -30,6 +32,20 @@ def spectra(nchan: int) -> np.ndarray:
     return np.vstack(
         [simulate.scintillation(freqs, seed=seed) for seed in range(10)]
     )
+
+
+def channel_gains(
+    rng: np.random.Generator, nchan: int, flaw: str
+) -> np.ndarray:
+    """The pulse's brightness in each channel."""
+    if "scintillation" in flaw:
+        return rng.choice(spectra(nchan))
+    if "independent" in flaw:
+        return rng.exponential(size=nchan)
+    if "one scintle" in flaw:
+        distance = np.arange(nchan) - rng.uniform(0, nchan)
+        return 0.03 + np.exp(-0.5 * distance**2)
+    return np.ones(nchan)
 
 
 def reshaped(
@@ -55,20 +71,15 @@ def draw(
     pulse: str = "two peaks",
 ) -> tuple[mlanlib.Portrait, mlanlib.Template, dict[str, Any]]:
     """A portrait with a random phase and DM, its template and the truth."""
-    freqs, gains = np.linspace(500, 1000, nchan), np.ones(nchan)
-    if flaw == "scintillation":
-        gains = rng.choice(spectra(nchan))
-    if flaw == "one scintle":
-        distance = np.arange(nchan) - rng.uniform(0, nchan)
-        gains = 0.03 + np.exp(-0.5 * distance**2)
-    phase, dm = rng.uniform(-0.5, 0.5), rng.uniform(-0.2, 0.2)
+    freqs = np.linspace(500, 1000, nchan)
+    gains = channel_gains(rng, nchan, flaw)
+    phase = rng.uniform(-0.5, 0.5)
+    dm = rng.uniform(-0.2, 0.2)
     template = TEMPLATES[pulse]
     data = gains[:, None] * reshaped(rng, template(freqs, nbin), change)
-    data = rotate(data, channel_phases(phase, dm, freqs, 0.01, 750))
+    data = rotate(data, channel_phases(phase, dm, freqs, PERIOD, PIVOT))
     noise = simulate.noise_for_snr(data, snr) * rng.normal(size=data.shape)
-    if (
-        flaw == "interference"
-    ):  # a twelfth of the channels, ten times louder
+    if flaw == "interference":  # in a twelfth of the channels
         noise[rng.choice(nchan, nchan // 12, replace=False)] *= 10
     if flaw == "correlated":
         noise += 0.5 * np.roll(noise, 1, axis=1)
@@ -76,14 +87,14 @@ def draw(
         noise += 0.03 * data * rng.normal(size=data.shape)
     if flaw == "shift":  # the same for all channels
         data = rotate(data, rng.normal(0, 2e-4))
-    portrait = mlanlib.Portrait(data + noise, freqs, 0.01)
+    portrait = mlanlib.Portrait(data + noise, freqs, PERIOD)
     return portrait, template, {"phase": phase, "dm": dm}
 
 
 def pulls(m: mlanlib.Measurement, truth: dict[str, Any]) -> np.ndarray:
     """(measured - true) / error, for phase and DM."""
-    phase, dm = truth["phase"], truth["dm"]
-    phase = channel_phases(phase, dm, m.ref_freq, m.period, 750)
+    dm = truth["dm"]
+    phase = channel_phases(truth["phase"], dm, m.ref_freq, m.period, PIVOT)
     gaps = np.array([wrap(m.phase - phase), m.dm - dm])
     return gaps / [m.phase_err, m.dm_err]
 
@@ -95,9 +106,10 @@ def coverage(
 
     Also the median ``error_ratio``, and how often the shape was doubted.
     """
-    rng = np.random.default_rng(list(str(case).encode()))  # one for each
+    rng = np.random.default_rng(list(str(case).encode()))  # a seed per case
     found: dict[str, list[np.ndarray]] = {name: [] for name in names}
-    ratios, warned = [], []
+    ratios = []
+    warned = []
     for _ in range(trials):
         portrait, template, truth = draw(rng, **case)
         for name in names:
