@@ -1,9 +1,13 @@
 """The style that all figures share, and the image of a portrait."""
 
+import base64
+import io
 from typing import Any
 
 import matplotlib.pyplot as plt
 import numpy as np
+from matplotlib.figure import Figure
+from PIL import Image
 
 from .._arrays import Array, varies
 
@@ -32,12 +36,38 @@ STYLE: dict[Any, Any] = {
 }
 """Matplotlib settings."""
 
-PHASE, FREQ = "Phase (turns)", "Frequency (MHz)"
+PHASE = "Phase (turns)"
+FREQ = "Frequency (MHz)"
+
+_DENSITY = 2  # pixels drawn for each one shown, in each direction, as on a dense screen
 
 
 def use_style() -> None:
-    """Apply `STYLE` to all later figures."""
+    """Apply `STYLE` to all later figures. A notebook also shows them sharp on a dense screen."""
     plt.rcParams.update(STYLE)
+    if plt.get_backend().endswith("inline"):
+        _sharpen_notebook()
+
+
+def _sharpen_notebook() -> None:
+    from IPython import get_ipython  # only a notebook has it
+
+    if shell := get_ipython():
+        # The backend sets its own format as it loads, so it must load before we set ours.
+        plt.switch_backend(plt.get_backend())
+        shell.display_formatter.formatters["image/png"].for_type(Figure, _notebook_png)
+
+
+def _notebook_png(figure: Figure) -> tuple[str, dict[str, int]]:
+    """The figure in base 64, and the size at which to show it."""
+    drawn = io.BytesIO()
+    figure.savefig(drawn, format="png", dpi=_DENSITY * figure.dpi, bbox_inches="tight")
+    image = Image.open(drawn).convert("RGB")
+    # With a palette of 256 colours, four times the pixels take hardly more bytes.
+    small = io.BytesIO()
+    image.quantize(method=Image.Quantize.MAXCOVERAGE).save(small, format="png")
+    size = {"width": image.width // _DENSITY, "height": image.height // _DENSITY}
+    return base64.b64encode(small.getvalue()).decode(), size
 
 
 def plot_portrait(ax: Any, data: Array, freqs: Array, title: str = "", **options: Any) -> Any:
@@ -45,7 +75,8 @@ def plot_portrait(ax: Any, data: Array, freqs: Array, title: str = "", **options
 
     Dead channels stay blank. ``options`` go to ``pcolormesh``, whose result is returned.
     """
-    order, live = np.argsort(freqs), varies(data)
+    order = np.argsort(freqs)
+    live = varies(data)
     shown = np.full(data.shape, np.nan)
     shown[live] = data[live] - data[live].mean(axis=1, keepdims=True)
     low, high = np.percentile(shown[live], [0.5, 99.8]) if live.any() else (0, 1)
