@@ -24,12 +24,14 @@ sphinx:
   local_extensions:
     mlan_site: book/_ext
     mlan_links: book/_ext
+    mlan_equations: book/_ext
   config:
     autodoc_default_options: { members: true, member-order: bysource }
     autodoc_typehints: none
     copybutton_prompt_text: '>>> |\.\.\. '
     copybutton_prompt_is_regexp: true
     default_role: py:obj
+    html_search_scorer: book/_ext/scorer.js
     html_show_sourcelink: false
     html_static_path: [book/_static]
     html_css_files: [book.css]

@@ -61,25 +61,20 @@ class DataSets(Directive):
 
 
 class Doubts(SphinxDirective):
-    """The table of every kind of warning, for a Markdown page."""
+    """Every kind of warning, with an anchor, for a Markdown page."""
 
     def run(self) -> list[nodes.Node]:
-        def cell(text: str) -> str:
-            return re.sub(
-                r"--[\w-]+( robust)?",
-                r"`\g<0>`",
-                text[0].upper() + text[1:],
-            )
+        def sentence(text: str) -> str:
+            coded = re.sub(r"--[\w-]+( robust)?", r"`\g<0>`", text)
+            return coded[0].upper() + coded[1:]
 
-        rows = [
-            "| `-doubts` | what is in doubt | what to try |",
-            "|---|---|---|",
-        ]
+        entries = nodes.definition_list()
         for name, kind in doubts.KINDS.items():
-            rows.append(
-                f"| `{name}` | {cell(kind.meaning)} | {cell(kind.remedy)}. |"
-            )
-        return self.parse_text_to_nodes("\n".join(rows))
+            term = nodes.term("", "", nodes.literal("", name), ids=[name])
+            text = f"{sentence(kind.meaning)} *{sentence(kind.remedy)}.*"
+            meaning = nodes.definition("", *self.parse_text_to_nodes(text))
+            entries += nodes.definition_list_item("", term, meaning)
+        return [entries]
 
 
 class Value(SphinxRole):
