@@ -30,32 +30,34 @@ class Subbands:
     """
 
     def __init__(self, band: BandFit) -> None:
-        used, freqs, nbin = band.used, band.portrait.freqs, band.portrait.nbin
-        amplitudes, lined = band.amplitudes[used, None], line_up(band, nbin // 2)
-        data, shapes = edge_profiles(lined.data, nbin), edge_profiles(lined.pulse, nbin)
-        model = amplitudes * shapes
+        used = band.used
+        freqs = band.portrait.freqs
+        nbin = band.portrait.nbin
+        lined = line_up(band, nbin // 2)
+        data = edge_profiles(lined.data, nbin)
+        shapes = edge_profiles(lined.pulse, nbin)
+        model = lined.amplitudes[:, None] * shapes
+        # Data without noise would get infinite weights.
         noise = np.maximum(band.noise[used], 1e-12 * np.abs(data).max())
-        shift = nbin // 2 - int(np.argmax(shapes.sum(axis=0)))
 
-        # Noise alone adds one to each channel's squared S/N.
-        power = np.sum((model / noise[:, None]) ** 2) - len(noise)
-        size = int(np.ceil(len(freqs) / np.clip(power // _SUBBAND_SNR**2, *_SUBBANDS)))
-        member = np.argsort(np.argsort(freqs))[used] // size
-        weights = (member == np.arange(-(-len(freqs) // size))[:, None]) / noise**2
+        self.channels = _channels_in_each(model / noise[:, None], len(freqs))
+        self.edges = _edges(freqs, self.channels)
+
+        # One row of weights for each subband, zero outside it.
+        subband = np.argsort(np.argsort(freqs))[used] // self.channels
+        weights = (subband == np.arange(len(self.edges) - 1)[:, None]) / noise**2
         total = np.where(weights.any(axis=1), weights.sum(axis=1), np.nan)
         weights /= total[:, None]
-        self.channels, self.noise = size, total**-0.5
-        self.freqs, self.amplitudes = weights @ freqs[used], weights @ amplitudes[:, 0]
-        self.data, self.model, self.shapes = np.roll(weights @ [data, model, shapes], shift, -1)
+        self.noise = total**-0.5
+        self.freqs = weights @ freqs[used]
+        self.amplitudes = weights @ lined.amplitudes
 
-        ordered = np.sort(freqs)
-        half = np.median(np.diff(ordered)) / 2 if len(freqs) > 1 else 0.5
-        between = (ordered[size - 1 : -1 : size] + ordered[size::size]) / 2
-        self.edges = np.array([ordered[0] - half, *between, ordered[-1] + half])
+        to_middle = nbin // 2 - int(np.argmax(shapes.sum(axis=0)))
+        self.data = np.roll(weights @ data, to_middle, axis=1)
+        self.model = np.roll(weights @ model, to_middle, axis=1)
+        self.shapes = np.roll(weights @ shapes, to_middle, axis=1)
 
-        held = np.cumsum(np.abs(fft.rfft(np.nansum(self.shapes, axis=0))) ** 2)
-        highest = int(np.searchsorted(held, 0.99 * held[-1]))
-        self.factor = max(nbin // max(6 * highest, 64), 1)
+        self.factor = _bins_to_join(np.nansum(self.shapes, axis=0))
         self.step = self.factor / nbin
 
     def summed(self) -> tuple[Array, Array]:
@@ -80,3 +82,26 @@ class Subbands:
         """Sum every ``factor`` bins of ``profiles`` (..., nbin), keeping white noise's rms."""
         kept = profiles[..., : profiles.shape[-1] // self.factor * self.factor]
         return kept.reshape(*kept.shape[:-1], -1, self.factor).sum(axis=-1) / np.sqrt(self.factor)
+
+
+def _channels_in_each(model: Array, nchan: int) -> int:
+    """How many channels make a subband. ``model`` (nused, nbin) is in units of the noise."""
+    # Noise alone adds one to each channel's squared S/N.
+    power = np.sum(model**2) - len(model)
+    subbands = np.clip(power // _SUBBAND_SNR**2, *_SUBBANDS)
+    return int(np.ceil(nchan / subbands))
+
+
+def _edges(freqs: Array, size: int) -> Array:
+    """The frequencies that bound subbands of ``size`` channels, in MHz."""
+    ordered = np.sort(freqs)
+    half = np.median(np.diff(ordered)) / 2 if len(freqs) > 1 else 0.5
+    between = (ordered[size - 1 : -1 : size] + ordered[size::size]) / 2
+    return np.array([ordered[0] - half, *between, ordered[-1] + half])
+
+
+def _bins_to_join(profile: Array) -> int:
+    """As many as leave six points in a cycle of the pulse's highest harmonic, and 64 in all."""
+    power_below = np.cumsum(np.abs(fft.rfft(profile)) ** 2)
+    highest = int(np.searchsorted(power_below, 0.99 * power_below[-1]))
+    return max(len(profile) // max(6 * highest, 64), 1)

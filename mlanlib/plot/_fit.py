@@ -30,17 +30,19 @@ def plot_fit(
     Faint channels and fine bins are averaged for display. ``warnings`` replace the
     measurement's own: a `TOA` may have more.
     """
-    m, bands = measurement, measurement.bands
+    m = measurement
+    bands = sorted(m.bands, key=lambda band: -band.portrait.centre_freq)
     doubts = [
         f"{note.kind}: {note}" if isinstance(note, Doubt) else note
         for note in (m.warnings if warnings is None else warnings)
     ]
-    head, foot = _wrapped([title, *_result(m)]), _wrapped(doubts or ["No doubts."])
+    head = _wrapped([title, *_result(m)])
+    foot = _wrapped(doubts or ["No doubts."])
     height = 5.8 * len(bands) + 0.17 * (len(head) + len(foot))
     figure = plt.figure(figsize=(8, height), layout="constrained")
     grid = figure.add_gridspec(2 * len(bands), height_ratios=[2, 3] * len(bands))
     colour = COLOURS.get(m.method, COLOURS["mlan"])
-    for i, band in enumerate(sorted(bands, key=lambda band: -band.portrait.centre_freq)):
+    for i, band in enumerate(bands):
         subbands = Subbands(band)
         _images(grid[2 * i].subgridspec(1, 3).subplots(sharey=True), subbands)
         lower: Any = grid[2 * i + 1].subgridspec(2, 2).subplots(sharex="col")
@@ -53,6 +55,7 @@ def plot_fit(
 
 
 def _result(m: Measurement) -> list[str]:
+    # Enough decimals for two figures of the error.
     digits = max(0, 1 - int(np.floor(np.log10(m.dm_err or 1))))
     dm = f"{m.dm:.{digits}f} ± {m.dm_err:.{digits}f}" if m.dm_err else f"held at {m.dm:.6f}"
     lines = [
@@ -93,7 +96,9 @@ def _images(axes: Any, subbands: Subbands) -> None:
 
 def _profile(axes: Any, subbands: Subbands, colour: str) -> None:
     data, model = map(subbands.joined, subbands.summed())
-    data, model = np.array([data, model]) - np.percentile(model, 20)  # the off-pulse level
+    off_pulse = np.percentile(model, 20)
+    data = data - off_pulse
+    model = model - off_pulse
     phases = (np.arange(len(data)) + 0.5) * subbands.step - 0.5
     axes[0].plot(phases, data, ".", color="black", ms=3, label="data")
     axes[0].plot(phases, model, color=colour, label="model")
@@ -102,9 +107,10 @@ def _profile(axes: Any, subbands: Subbands, colour: str) -> None:
     axes[1].axhspan(-2, 2, color="0.88", lw=0)
     axes[1].plot(phases, data - model, color="black", lw=0.9, drawstyle="steps-mid")
     axes[1].set(xlabel=_PHASE, ylabel="Residual / σ")
-    # Close in on a narrow pulse, but hide no residual that noise cannot explain.
+    # Zoom in on a narrow pulse, but keep every residual of over 5 sigma in view.
     pulse = np.abs(model - np.median(model)) > 0.03 * np.ptp(model)
-    reach = np.abs(phases[pulse | (np.abs(data - model) > 5)]).max(initial=0.02)
+    outlying = np.abs(data - model) > 5
+    reach = np.abs(phases[pulse | outlying]).max(initial=0.02)
     axes[1].set_xlim(np.array([-1, 1]) * min(0.5, 2.5 * reach))
     axes[1].locator_params(axis="x", nbins=5)
 

@@ -41,7 +41,8 @@ def _rows(alignment: Alignment) -> list[list[Callable[[Any, Alignment], None]]]:
 
 
 def _draw(alignment: Alignment, top: Any, *others: Any) -> None:
-    freqs, noise = alignment.freqs, alignment.noise[:, None]
+    freqs = alignment.freqs
+    noise = alignment.noise[:, None]
     top.suptitle(f"{freqs.min():.0f}-{freqs.max():.0f} MHz", fontweight="bold")
     data, profiles, scales = _fitted(alignment)
     axes = top.subplots(1, 3)
@@ -58,7 +59,8 @@ def _fitted(alignment: Alignment) -> tuple[Array, Array, Array]:
     """The average, the template without its mean, and each channel's amplitude."""
     data = alignment.profiles
     profiles = _centred(alignment.template(alignment.freqs, data.shape[1]))
-    return data, profiles, (np.vecdot(data, profiles) / np.vecdot(profiles, profiles))[:, None]
+    scales = np.vecdot(data, profiles) / np.vecdot(profiles, profiles)
+    return data, profiles, scales[:, None]
 
 
 def _centred(profiles: Array) -> Array:
@@ -79,7 +81,9 @@ def _eigenprofiles(ax: Any, alignment: Alignment) -> None:
 
 
 def _splines(ax: Any, alignment: Alignment) -> None:
-    template, freqs, (data, _, scales) = alignment.template, alignment.freqs, _fitted(alignment)
+    template = alignment.template
+    freqs = alignment.freqs
+    data, _, scales = _fitted(alignment)
     snrs = np.abs(scales[:, 0]) / alignment.noise
     bright = snrs > _BRIGHT * snrs.max()
     points = _centred(data / scales - template.mean_profile) @ template.eigenprofiles.T
@@ -90,7 +94,8 @@ def _splines(ax: Any, alignment: Alignment) -> None:
 
 
 def _scattering(ax: Any, alignment: Alignment) -> None:
-    known, times = alignment.template.scattering, alignment.scat_times
+    known = alignment.template.scattering
+    times = alignment.scat_times
     assert known is not None
     ax.plot(list(times), 1e6 * np.array(list(times.values())), "o")
     ax.axhline(1e6 * known.time, color="0.5", linestyle="--")
@@ -99,7 +104,8 @@ def _scattering(ax: Any, alignment: Alignment) -> None:
 
 
 def _shapes(ax: Any, alignment: Alignment) -> None:
-    shapes, mean = alignment.template.shapes, alignment.template.mean_profile
+    shapes = alignment.template.shapes
+    mean = alignment.template.mean_profile
     assert shapes is not None
     changes = 100 * shapes(np.array(shapes.span), len(mean)) / mean.max()
     for i, pair in enumerate(changes):
