@@ -40,6 +40,7 @@ parts:
       - file: book/your-own-data
       - file: book/choosing
       - file: book/report
+      - file: book/doubts
   - caption: Reference
     chapters:
       - file: book/command-line

@@ -12,6 +12,7 @@ from matplotlib import pyplot as plt
 import mlanlib
 from mlanlib.batch import Outcome
 from mlanlib.cli._report import write_report
+from mlanlib.cli._report._averaging import suggested_fscrunch
 from mlanlib.cli._report._rows import rows_of, worth_a_look
 from mlanlib.cli._report._series import draw_series
 from mlanlib.doubts import Doubt
@@ -28,6 +29,12 @@ const heading = all("#toas th").find((node) => node.textContent === "S/N");
 heading.click(); found.rising = names();
 heading.click(); found.falling = names();
 document.getElementById("only").click(); found.doubted = names();
+document.getElementById("only").click();
+document.querySelector("[data-doubt=other_pulsar]").click(); found.ofKind = names();
+document.querySelector("#toas [href='#doubt-other_pulsar']").click();
+const row = document.getElementById("doubt-other_pulsar"), box = row.getBoundingClientRect();
+found.uncovered = row.contains(document.elementFromPoint(box.x + 5, box.y + 5));
+found.width = innerWidth;
 found.images = all("img").map((image) => image.naturalWidth);
 found.requests = performance.getEntriesByType("resource").length;
 found.addresses = all("[src], [href]").map((n) => n.getAttribute("src") ?? n.getAttribute("href"))
@@ -64,19 +71,66 @@ def test_the_page_in_a_browser(mlan, tmp_path):
     options = "-m t.gmodel --no_bary --snr_cut 60 --jobs 2 --report r.html"
     assert mlan("toas", *paths, *options.split())[0] == 1
 
-    page = browser.ask(tmp_path / "r.html", LOOK, width=500)
-    assert page["title"] == "mlan toas: 3 TOAs from 6 archives"
+    page = browser.ask(tmp_path / "r.html", LOOK, width=390)
+    pulsar = mlanlib.read_archive("bright.fits").source
+    assert page["title"] == f"{pulsar}, J0000+0000 {HEADER}: 3 TOAs from 6 archives"
     assert page["listed"] == page["falling"] == page["rising"][::-1] == paths[:3]
-    assert page["doubted"] == [NAME]
+    assert page["doubted"] == page["ofKind"] == [NAME] and page["uncovered"]
     assert len(page["images"]) == 5 + 3 and min(page["images"]) > 400
     assert (page["requests"], page["addresses"], page["injected"]) == (0, [], 0)
-    assert page["spare"] >= 0
+    assert page["spare"] >= 0 and page["width"] == 390
     assert page["missing"][::3] == ["cut.fits", "noise.fits", "absent\\n.fits"]
     reasons = ("S/N cut", "no detection", "no such file")
     assert all(a in b for a, b in zip(reasons, page["missing"][2::3], strict=True))
     for text in (HEADER, f"mlanlib {mlanlib.__version__}", "mlan toas bright.fits '<img"):
         assert text in page["text"]
     assert "Check that it is the right template" in page["text"]
+    assert "Topocentric DM" in page["text"] and "barycentric" not in page["text"].lower()
+
+
+@pytest.mark.usefixtures("blank_figures")
+@pytest.mark.parametrize("more", helpers.one_quick([], ["--fscrunch", "2"], ["--narrowband"]))
+def test_the_suggested_fscrunch_removes_the_doubt(mlan, tmp_path, more):
+    freqs = np.linspace(helpers.FREQS.min(), helpers.FREQS.max(), 512)
+    helpers.archive(".", "dim.fits", freqs=freqs, snr=60 if "--narrowband" in more else 12)
+    command = ["toas", "dim.fits", "-m", "t.gmodel", *more]
+    mlan(*command, "-o", "before.tim", "--report", "r.html")
+    factor = re.search(r"Try <b>--fscrunch (\d+)<", (tmp_path / "r.html").read_text("utf-8"))[1]
+    mlan(*command, "-o", "after.tim", "--fscrunch", factor)
+    assert "faint" in (tmp_path / "before.tim").read_text()
+    assert "faint" not in (tmp_path / "after.tim").read_text()
+
+
+def test_fscrunch_is_suggested_only_for_channels_that_are_faint_and_many():
+    faint = (Doubt("faint", "it is"),)
+    toas = [
+        toa(0, warnings=faint, f="many", snr=42, nchx=1024),  # 34 channels make an S/N of 5
+        toa(1, warnings=faint, f="fainter", snr=12, nchx=64),  # 20 do, but 8 must remain
+        toa(2, warnings=faint, f="bright", snr=100, nchx=64),
+        toa(3, warnings=faint, f="few", snr=8, nchx=8),
+        toa(4, f="undoubted", snr=42, nchx=1024),
+    ]
+    rows = rows_of(outcomes_of(toas))
+    assert suggested_fscrunch(rows) == {"many, ": 64, "fainter, ": 8}
+    assert suggested_fscrunch(rows, present=3)["many, "] == 192
+
+
+@pytest.mark.usefixtures("blank_figures")
+def test_the_page_says_which_dm_is_which(mlan, tmp_path):
+    helpers.archive(".", "a.fits")
+    mlan("toas", "a.fits", "-m", "t.gmodel", "-o", "a.tim", "--report", "r.html")
+    text = (tmp_path / "r.html").read_text(encoding="utf-8")
+    written = float(re.search(r"-pp_dm (\S+)", (tmp_path / "a.tim").read_text())[1])
+    shown = float(re.search(r"a barycentric DM of (\S+)", text)[1])
+    assert shown == pytest.approx(written, abs=1e-6)
+    assert "<button>Barycentric DM" in text and "figure gives the topocentric DM" in text
+
+
+@pytest.mark.parametrize(("gof", "shown"), [(0.7, True), (0.98, False)])
+def test_a_low_gof_is_worth_a_look(gof, shown):
+    toas = [toa(0), toa(1, gof=gof), toa(2)]
+    chosen = {row.toa.name: why for row, why in worth_a_look(rows_of(outcomes_of(toas))).items()}
+    assert ("it has the lowest gof" in chosen.get("1.ar", [])) == shown
 
 
 def test_the_fits_chosen_are_the_troubled_ones():
@@ -152,7 +206,7 @@ def test_a_channel_of_the_upper_band_shows_its_joint_fit(mlan, tmp_path):
 def test_dms_share_a_zero_only_within_a_template():
     toas = [toa(0, 10, tmplt="a", f="old"), toa(1, 12, tmplt="a", f="new"), toa(2, 70, tmplt="b")]
     figures = dict(draw_series(rows_of(outcomes_of(toas))))
-    lines = figures["DM (pc/cm³), less its template's median"].axes[0].lines
+    lines = figures["Barycentric DM (pc/cm³), less its template's median"].axes[0].lines
     assert [line.get_ydata()[0] for line in lines[::4]] == [-1, 1, 0]
 
 

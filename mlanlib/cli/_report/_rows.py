@@ -3,7 +3,7 @@
 from collections import defaultdict
 from collections.abc import Iterable, Iterator, Sequence
 from math import isnan, nan
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.ndimage import median_filter
@@ -15,7 +15,8 @@ from ...doubts import KINDS
 
 _FITS = 12  # as many as anyone looks through
 _NEIGHBOURS = 3  # on each side in time; their median is unmoved by one or two bad DMs
-_STRAY = 5  # errors from that median
+_STRAY = 5  # a DM this many errors from that median is worth a look
+_LOW_GOF = 0.9  # chance seldom takes a portrait's thousands of samples this far below 1
 
 
 class Column(NamedTuple):
@@ -43,7 +44,7 @@ COLUMNS = {
     "scat_time_err": Column("Scattering error (µs)", ".3g"),
     "scat_time_ul": Column("Scattering limit (µs)", ".3g"),
     "scat_ref_freq": Column("Scattering at (MHz)", ".1f"),
-    # A band learns at most 8 shapes, and a template's bands number theirs on.
+    # Shapes are numbered through all the bands of a template, with at most 8 in each.
     **{f"shape{n}": Column(f"Shape {n}", ".3g", drawn=True) for n in range(1, 200)},
 }
 
@@ -52,13 +53,15 @@ class ToaRow:
     """One TOA, the archives behind it, and its numbers by flag."""
 
     def __init__(self, toa: TOA, paths: tuple[str, ...]) -> None:
-        self.toa, self.paths, self.values = toa, paths, _values(toa)
+        self.toa = toa
+        self.paths = paths
+        self.values = _values(toa)
         self.template = toa.flags.get("tmplt", "")
         # TOAs that share a receiver and a template can be compared.
         self.system = f"{toa.flags.get('f', '')}, {self.template}"
-        # What tells one fit from another. The narrowband TOAs of a portrait share theirs.
+        # The portrait that it comes from. Narrowband TOAs come several to a portrait.
         self.fit = toa.name, toa.flags.get("subint", "")
-        # A key that sorts the gravest doubts first, and among equals the worst gof.
+        # Sorting by rank puts the gravest doubts first, and among equals the highest gof.
         gravest = min(map(list(KINDS).index, toa.doubts), default=len(KINDS))
         self.rank = gravest, -self.values["gof"]
 
@@ -68,23 +71,27 @@ def rows_of(outcomes: Iterable[Outcome]) -> list[ToaRow]:
 
 
 def _values(toa: TOA) -> dict[str, float]:
-    """The numbers that it has for `COLUMNS`. A user's flag of such a name may hold text."""
+    """Its numbers for `COLUMNS`. A flag that is not a number, as a user's may be, is left out."""
     own = {"mjd": toa.epoch.mjd, "freq": toa.freq, "error": toa.error * 1e6}
     cells = {**toa.flags, **own, "dm": toa.dm, "dm_err": toa.dm_err}
     numbers = {name: float_or_nan(cell) for name, cell in cells.items() if name in COLUMNS}
     return {"snr": nan, "gof": nan} | {k: x for k, x in numbers.items() if not isnan(x)}
 
 
-def columns(rows: Sequence[ToaRow]) -> dict[str, Column]:
-    """Those for which some row has a value."""
+def columns(rows: Sequence[ToaRow], barycentric: bool = True) -> dict[str, Column]:
+    """Those for which some row has a value. The DM's heading names its frame."""
     present = {name for row in rows for name in row.values}
     if not any(row.values.get("subint") for row in rows):
         present.discard("subint")
-    return {name: column for name, column in COLUMNS.items() if name in present}
+    found = {name: column for name, column in COLUMNS.items() if name in present}
+    if "dm" in found:
+        frame = "Barycentric" if barycentric else "Topocentric"
+        found["dm"] = found["dm"]._replace(heading=f"{frame} {found['dm'].heading}")
+    return found
 
 
-def grouped(rows: Iterable[ToaRow], by: str = "system") -> dict[str, list[ToaRow]]:
-    """The rows of each system, or of each template, in order of time."""
+def grouped(rows: Iterable[ToaRow], by: str = "system") -> dict[Any, list[ToaRow]]:
+    """The rows of each system, template or fit, in order of time."""
     found = defaultdict(list)
     for row in sorted(rows, key=lambda row: row.values["mjd"]):
         found[getattr(row, by)].append(row)
@@ -93,7 +100,7 @@ def grouped(rows: Iterable[ToaRow], by: str = "system") -> dict[str, list[ToaRow
 
 def worth_a_look(rows: Sequence[ToaRow]) -> dict[ToaRow, list[str]]:
     """A few rows, each of another fit, with the reasons for each. The last is for comparison."""
-    first: dict[tuple[str, str], ToaRow] = {}  # the row that stands for each fit
+    first: dict[tuple[str, str], ToaRow] = {}  # a fit is shown once, under the first row met
     reasons = defaultdict(list)
     for row, reason in _suspects(rows):
         reasons[first.setdefault(row.fit, row)].append(reason)
@@ -115,7 +122,10 @@ def _suspects(rows: Sequence[ToaRow]) -> Iterator[tuple[ToaRow, str]]:
         if having := [row for row in rows if kind in row.toa.doubts]:
             yield max(having, key=lambda row: row.values["gof"]), f"it has the doubt “{kind}”"
     if rows:
-        yield max(rows, key=lambda row: row.values["gof"]), "it has the worst gof"
+        yield max(rows, key=lambda row: row.values["gof"]), "it has the highest gof"
+        lowest = min(rows, key=lambda row: row.values["gof"])
+        if lowest.values["gof"] < _LOW_GOF:
+            yield lowest, "it has the lowest gof"
         yield min(rows, key=lambda row: row.values["snr"]), "it has the lowest S/N"
         yield min(rows, key=lambda row: row.values["error"]), "it has the smallest TOA error"
 
