@@ -31,7 +31,7 @@ def advice(likelihood: NoiseLikelihood, prior: Prior, samples: Array) -> list[st
     signs = {cause: _in_words(edges) for cause, edges in by_cause.items()}
     if excess.max() > _FAR_ABOVE:
         worst = next(p for p in likelihood.noise_model.parameters if p.pair == excess.argmax())
-        cause = _cause_of_excess(likelihood, worst) or _NO_DMX
+        cause = _cause_of_excess(likelihood, worst, above_par=True)
         whose = f"the errors of {worst.system}" if worst.system else "the errors"
         sign = f"EFAC and its kin make {whose} {excess.max():.1f} times the par's own"
         signs[cause] = f"{signs[cause]}, and {sign}" if cause in signs else sign
@@ -47,17 +47,17 @@ def _cause_of_edge(likelihood: NoiseLikelihood, edge: Edge, samples: Array, exce
             return _TRADE
     if edge.side == "lower":
         return _NARROW
-    otherwise = _NO_DMX if excess[parameter.pair] > _FAR_ABOVE else _NARROW
-    return _cause_of_excess(likelihood, parameter) or otherwise
+    return _cause_of_excess(likelihood, parameter, excess[parameter.pair] > _FAR_ABOVE)
 
 
-def _cause_of_excess(likelihood: NoiseLikelihood, parameter: Parameter) -> str | None:
-    """What is known that could make this parameter too large."""
+def _cause_of_excess(likelihood: NoiseLikelihood, parameter: Parameter, above_par: bool) -> str:
+    """Why a parameter may be too large. ``above_par`` says that the par, with DMX, needed less."""
     if parameter.system in likelihood.suspects:
         return likelihood.suspects[parameter.system]
-    if parameter.kind == "dmefac" and "log10_dmequad" not in likelihood.kinds:
+    lacks_dmequad = parameter.kind == "dmefac" and "log10_dmequad" not in likelihood.kinds
+    if lacks_dmequad and (likelihood.par_has_dmequad or not above_par):
         return _NO_DMEQUAD
-    return None
+    return _NO_DMX if above_par else _NARROW
 
 
 def _in_words(edges: list[Edge]) -> str:

@@ -29,9 +29,9 @@ from ._pint import session
 from ._zero_points import jump_masks, selector
 
 _FALSE_ALARM = 0.005  # the chance that noise alone brings in any of the candidates
-_RIVAL_CHANCE = 0.01  # the same for one candidate, if it takes away the detection of noise
+_RIVAL_CHANCE = 0.05  # the same for one candidate, if it takes away the detection of noise
 _DETECTED, _UNDETECTED = 5, 3  # the gain in ln L by red and DM noise: the least, and the most
-_WORTH_A_FIT = 0.1  # a candidate's chance under the noise that was fitted without it
+_WORTH_A_FIT = 0.2  # a candidate's chance under the noise that was fitted without it
 _MOST_FITS = 3  # of candidates, for each term that is found
 _MOST_ROUNDS = 12
 _NLOG = 4  # frequencies below 1/span, without which a slow wander would need terms

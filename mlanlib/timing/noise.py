@@ -100,7 +100,8 @@ class NoiseLikelihood:
             )
         processes = ["red"] * red_noise + ["dm"] * dm_noise
         self.counts, notes = frequency_counts(timing, processes, nlinear, nlog)
-        self._dmequad = has(timing.model, "DMEQUAD1") if dmequad is None else dmequad
+        self.par_has_dmequad = has(timing.model, "DMEQUAD1")  # not public
+        self._dmequad = self.par_has_dmequad if dmequad is None else dmequad
         self._ecorr = has(timing.model, "ECORR1") and bool(shared_epochs(timing, self._flag))
         if dmequad is None and self._dmequad:
             notes.append(

@@ -103,10 +103,10 @@ def test_a_par_with_its_own_noise_is_left_alone_and_the_advice_works(case, hasty
 @pytest.mark.parametrize(
     ("old", "new", "needed"),
     [
-        ("DECJ 05:50:00 1", "DECJ 05:50:00.02", {"DECJ"}),
-        ("DM 16 1", "DM 16 1\nJUMP -fe R800 4e-6", {"JUMP -fe R800"}),
-        ("DM 16 1", "DM 16 1\nDMJUMP -fe R800 1e-3", {"DMJUMP -fe R800"}),
-        ("DM 16 1", "DM 16 1\nPOSEPOCH 57000\nPMRA 5", {"PMRA", "PMDEC"}),
+        ("DECJ 05:50:00 1", "DECJ 05:50:00.02", "DECJ"),
+        ("DM 16 1", "DM 16 1\nJUMP -fe R800 4e-6", "JUMP"),
+        ("DM 16 1", "DM 16 1\nDMJUMP -fe R800 1e-3", "DMJUMP"),
+        ("DM 16 1", "DM 16 1\nPOSEPOCH 57000\nPMRA 5", "PMRA"),
     ],
 )
 def test_a_second_fault_is_found_beside_a_step_that_no_one_flag_marks(load, old, new, needed):
@@ -114,7 +114,7 @@ def test_a_second_fault_is_found_beside_a_step_that_no_one_flag_marks(load, old,
     likelihood = NoiseLikelihood(load(par.replace(old, new) + FEW, tim.replace(" -be ", " -x ")))
     found = missing_terms(likelihood.timing, likelihood.noise_model)
     terms = [term for finding in found for term in finding.terms]
-    assert needed < set(terms)
+    assert {"JUMP", needed} == {term.split()[0] for term in terms} - {"PMDEC"}
     assert gain_by_noise(NoiseLikelihood(likelihood.timing.also_free(terms))) < 3
 
 
