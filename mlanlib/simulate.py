@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import fft, special
 
-from ._arrays import Array, as_freqs
+from ._arrays import Array, as_freqs, one
 from .dispersion import channel_phases, rotate, scatter
 from .errors import MlanError
 from .portrait import Portrait
@@ -77,6 +77,7 @@ def simulate_portrait(
         start_dm: The portrait's own ``dm``, where a search will start.
         seed: A seed or a generator.
     """
+    one(template, Template, "template", "a Template (see read_template)")
     freqs = as_freqs(freqs)
     ref_freq = ref_freq or (freqs.min() + freqs.max()) / 2
     phases = channel_phases(phase, dm, freqs, period, ref_freq)

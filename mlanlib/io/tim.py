@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import NamedTuple
 from urllib.parse import quote
 
+from .._arrays import several
 from .._files import PathLike, append_to, float_or_nan, read_bytes, read_lines, replacing
 from ..doubts import kinds_of
 from ..errors import MlanError, MlanWarning, naming
@@ -109,6 +110,11 @@ def _within(flags: Mapping[str, str], room: int) -> Mapping[str, str]:
     return {name: value for name, value in flags.items() if name not in spare[:excess]}
 
 
+def as_toas(given: object) -> list[TOA]:
+    """From one TOA or any collection of them. A tim line may stand for one."""
+    return several(given, TOA | str, "toas", "a TOA (see measure_toa, or an Outcome's .toas)")
+
+
 def write_tim(
     path: PathLike, toas: Iterable[TOA], *, overwrite: bool = False, append: bool = False
 ) -> None:
@@ -119,7 +125,7 @@ def write_tim(
     There is a warning if the new TOAs may not join on to the old, as when they have a new zero
     point; and if tempo2 or PINT will not be able to use the file.
     """
-    lines = [f"{toa}\n" for toa in toas]
+    lines = [f"{toa}\n" for toa in as_toas(toas)]
     if append:
         append_to(path, lambda: "".join([ready_to_append(path), *lines]))
         every = _toa_lines(path)

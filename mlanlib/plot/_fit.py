@@ -8,8 +8,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._arrays import Array
+from .._arrays import Array, one
 from ..doubts import Doubt
+from ..errors import MlanError
+from ..io.tim import TOA
 from ..measurement import BandFit, Measurement
 from ._binning import Subbands
 from ._style import COLOURS, FREQ
@@ -19,7 +21,7 @@ _LINE = 104  # characters of text across the figure
 
 
 def plot_fit(
-    measurement: Measurement, title: str = "", *, warnings: Sequence[str] | None = None
+    measurement: Measurement | TOA, title: str = "", *, warnings: Sequence[str] | None = None
 ) -> Figure:
     """Can this fit be trusted? Its result and doubts, and for each band:
 
@@ -28,9 +30,15 @@ def plot_fit(
     - against frequency: the amplitude over its mean, and the phase less the fit's.
 
     Faint channels and fine bins are averaged for display. ``warnings`` replace the
-    measurement's own: a `TOA` may have more.
+    measurement's own, or the TOA's.
     """
     m = measurement
+    if isinstance(m, TOA):
+        if m.measurement is None:
+            raise MlanError("a batch's TOAs keep no fit; draw them by on_fit, or use measure_toa")
+        warnings = m.warnings if warnings is None else warnings
+        m = m.measurement
+    one(m, Measurement, "measurement", "what measure or measure_toa returns")
     bands = sorted(m.bands, key=lambda band: -band.portrait.centre_freq)
     doubts = [
         f"{note.kind}: {note}" if isinstance(note, Doubt) else note

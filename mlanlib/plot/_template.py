@@ -8,7 +8,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 
-from .._arrays import Array
+from .._arrays import Array, several
 from ..alignment import Alignment
 from ..dispersion import bin_centres
 from ._style import FREQ, PHASE, plot_portrait
@@ -21,7 +21,7 @@ def plot_alignment(alignment: Alignment | Sequence[Alignment]) -> Figure:
 
     Eigenprofiles, scattering times and changes of shape have panels if the template has them.
     """
-    bands = list(alignment) if isinstance(alignment, Sequence) else [alignment]
+    bands = several(alignment, Alignment, "alignment", "what mlanlib.alignment.align returns")
     heights = [1 + len(_rows(band)) for band in bands]
     figure = plt.figure(figsize=(8, 2.6 * sum(heights)), layout="constrained")
     parts = iter(figure.subfigures(sum(heights), squeeze=False)[:, 0])

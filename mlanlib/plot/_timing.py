@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 from scipy import stats
 
+from .._arrays import one
 from ..errors import MlanError
 from ._style import COLOURS
 
@@ -32,8 +33,11 @@ _SYSTEM_COLOURS = ("#000000", "#E69F00", "#56B4E9", "#882255", "#117733", "#3322
 _SHARED = "0.55"  # the panels that belong to no one system
 
 
-def plot_residuals(timings: "Mapping[str, Timing]") -> Figure:
+def plot_residuals(timings: "Timing | Mapping[str, Timing]") -> Figure:
     """TOA and DM residuals with their measured errors, for each labelled timing solution."""
+    from ..timing import Timing
+
+    timings = _labelled(timings, Timing, "timings", "what load_timing returns")
     figure, axes = plt.subplots(2, sharex=True, figsize=(7, 4.4), layout="constrained")
     for label, t in timings.items():
         style = {"fmt": "o", "ms": 3, "lw": 0.8, "color": _colour(label), "label": label}
@@ -48,6 +52,7 @@ def plot_residuals(timings: "Mapping[str, Timing]") -> Figure:
 
 def plot_processes(parts: "ResidualParts") -> Figure:
     """The fitted red and DM noise over the residuals, from `Timing.split_residuals`."""
+    _check_parts(parts)
     figure, axes = plt.subplots(2, sharex=True, figsize=(7, 4.8), layout="constrained")
     # The DM noise's delay depends on each TOA's frequency, so it is taken out and not drawn.
     less = ", less the\ndelay of DM noise" if parts.dm.any() else ""
@@ -72,6 +77,7 @@ def plot_processes(parts: "ResidualParts") -> Figure:
 
 def plot_whitened(parts: "ResidualParts") -> Figure:
     """Whitened residuals against time, and against the quantiles of a standard normal."""
+    _check_parts(parts)
     figure = plt.figure(figsize=(7, 4.6), layout="constrained")
     axes: Any = figure.subplots(2, 2, sharex="col", sharey="row", width_ratios=(2, 1))
     rows = zip(axes, ("TOA", "DM"), parts.whitened, parts.normality, strict=True)
@@ -89,7 +95,7 @@ def plot_whitened(parts: "ResidualParts") -> Figure:
 
 
 def plot_noise(
-    posteriors: "Mapping[str, NoisePosterior]", names: Sequence[str] | None = None
+    posteriors: "NoisePosterior | Mapping[str, NoisePosterior]", names: Sequence[str] | None = None
 ) -> Figure:
     """A corner plot of labelled posteriors, with 68% and 95% contours.
 
@@ -100,6 +106,9 @@ def plot_noise(
     """
     import corner
 
+    from ..timing import NoisePosterior
+
+    posteriors = _labelled(posteriors, NoisePosterior, "posteriors", "what sample_noise returns")
     known = next(iter(posteriors.values())).names
     if unknown := set(names or ()) - set(known):
         raise MlanError(f"no parameter {min(unknown)!r}; choose from {', '.join(known)}")
@@ -163,3 +172,16 @@ def _plain(text: str) -> str:
 def _colour(label: str) -> str | None:
     """The colour of the method that a label starts with."""
     return next((c for name, c in COLOURS.items() if label.lower().startswith(name)), None)
+
+
+def _labelled(given: Any, kind: type, name: str, wanted: str) -> dict[str, Any]:
+    """From a mapping by label, or from one thing that needs none."""
+    items = given.items() if isinstance(given, Mapping) else [("", given)]
+    wanted = f"{wanted}, or a dict of such by label"
+    return {label: one(item, kind, name, wanted) for label, item in items}
+
+
+def _check_parts(parts: Any) -> None:
+    from ..timing import ResidualParts  # not at the top, since it loads PINT
+
+    one(parts, ResidualParts, "parts", "what Timing.split_residuals returns")

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array
+from .._arrays import Array, one
 from ..errors import MlanError, MlanWarning
 from ._missing import Finding, missing_terms
 from ._noise_model import par_scales
@@ -38,6 +38,7 @@ def prepare_noise(timing: Timing, *, drop_outliers: bool = False, **model: Any) 
         drop_outliers: Drop the outliers. A real, brief change of DM is never dropped.
         **model: The keywords of `NoiseLikelihood`.
     """
+    one(timing, Timing, "timing", "what load_timing returns")
     make = partial(NoiseLikelihood, **model)
     timing = timing.with_template_jumps()
     checked = _Checked(timing, make)

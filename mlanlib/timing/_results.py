@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
+from .._arrays import one
 from .._files import PathLike, replacing_all
 from ..errors import MlanWarning, naming
 from ._posterior import NoisePosterior
@@ -28,6 +29,8 @@ class NoiseResults:
     """At the median noise, for ``timing.dof`` degrees of freedom."""
 
     def __init__(self, likelihood: NoiseLikelihood, posterior: NoisePosterior) -> None:
+        one(likelihood, NoiseLikelihood, "likelihood", "what prepare_noise returns")
+        one(posterior, NoisePosterior, "posterior", "what sample_noise returns")
         self._likelihood = likelihood
         self._posterior = posterior
         self.timing = likelihood.marginalise(posterior)

@@ -61,6 +61,16 @@ class TimLines:
         return toas.table["tim_line"].tolist()
 
 
+def in_two_systems(toas: Any, flag: str, systems: Sequence[str | None]) -> int:
+    """How many TOAs also give ``flag`` an earlier value that is among the ``systems``."""
+    source = TimLines.of(toas)
+    if source is None:
+        return 0
+    pairs = [(f"-{flag}", system) for system in set(systems) if system]
+    lines = {line for pair in pairs for line in source.earlier.get(pair, [])}
+    return len(lines.intersection(TimLines.positions(toas)))
+
+
 def by_flag(model: Any) -> list[Any]:
     """The model's parameters that choose TOAs by a flag: jumps, EFACs and their kin."""
     masks = [model[name] for name in model.params if isinstance(model[name], maskParameter)]

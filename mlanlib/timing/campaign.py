@@ -14,7 +14,7 @@ from pint.models.noise_model import powerlaw
 from pint.toa import get_TOAs
 from scipy import fft
 
-from .._arrays import Array, as_floats, as_freqs
+from .._arrays import Array, as_floats, as_freqs, one
 from .._files import PathLike
 from ..dispersion import DM_CONSTANT, channel_phases, filtered, rotate, wrap
 from ..errors import MlanError
@@ -113,6 +113,7 @@ def simulate_campaign(
         site: A real site needs clock files. The geocentre needs no file and no network.
         seed: A seed or a generator.
     """
+    one(template, Template, "template", "a Template (see read_template)")
     mjds = np.atleast_1d(as_floats(mjds, "mjds"))
     freqs = as_freqs(freqs)
     if not np.ptp(freqs) or np.shape(snr) not in ((), mjds.shape) or np.min(snr) <= 0:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from .._arrays import Array, frozen
+from .._arrays import Array, frozen, one
 from ..errors import MlanError, MlanWarning
 from ._fitter import FreedomNote, beyond_limits, listed, record, stepped
 from ._linear import mixture_error
@@ -22,6 +22,7 @@ from ._noise_model import (
 )
 from ._par import edited, has
 from ._posterior import NoisePosterior
+from ._selectors import in_two_systems
 from ._zero_points import jump_masks
 from .solution import Timing
 
@@ -88,6 +89,7 @@ class NoiseLikelihood:
         dmequad: bool | None = None,
         group_by: str = "f",
     ) -> None:
+        one(timing, Timing, "timing", "what load_timing returns")
         self._flag = group_by.lstrip("-").lower()
         self._given = timing
         # Not public: what to blame if a system's noise, or for None a process, is too strong.
@@ -97,6 +99,11 @@ class NoiseLikelihood:
             raise MlanError(
                 f"{labels.count(None)} of {len(labels)} TOAs have no -{self._flag} flag; give it "
                 "to all, or name another flag with --group-by (group_by=)"
+            )
+        if count := in_two_systems(timing.toas, self._flag, labels):
+            raise MlanError(
+                f"{count} TOAs repeat -{self._flag} with the names of two systems, whose noise "
+                "would both apply; keep one, or name another flag with --group-by (group_by=)"
             )
         processes = ["red"] * red_noise + ["dm"] * dm_noise
         self.counts, notes = frequency_counts(timing, processes, nlinear, nlog)

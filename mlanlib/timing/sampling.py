@@ -17,7 +17,7 @@ from scipy import special
 from threadpoolctl import threadpool_limits
 from tqdm import tqdm
 
-from .._arrays import Array, frozen
+from .._arrays import Array, frozen, one
 from .._files import PathLike, read_npz, replacing
 from ..errors import TURN, MlanError, MlanWarning, naming
 from . import _gibbs
@@ -71,6 +71,7 @@ def sample_noise(
             resumes from it; any other starts afresh, with a warning.
         progress: Say on standard error if the run resumes, and show a bar if that is a terminal.
     """
+    one(likelihood, NoiseLikelihood, "likelihood", "what prepare_noise returns")
     prior = Prior(likelihood.noise_model.parameters, {**DEFAULT_PRIORS, **(priors or {})})
     if not 0 <= seed < 2**32:
         raise MlanError(f"seed must be from 0 to 2^32 - 1, not {seed}")

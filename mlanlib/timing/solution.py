@@ -13,7 +13,7 @@ import numpy as np
 from .._arrays import Array, frozen
 from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
-from ..io.tim import TOA, numbered_lines
+from ..io.tim import TOA, as_toas, numbered_lines
 from . import _fitter
 from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise
@@ -58,7 +58,7 @@ def load_timing(
     if isinstance(toas, str | os.PathLike):
         name, numbered = str(toas), numbered_lines(toas)
     else:
-        name, numbered = "toas", list(enumerate(["FORMAT 1", *map(str, toas)]))
+        name, numbered = "toas", list(enumerate(["FORMAT 1", *map(str, as_toas(toas))]))
     lines, said = tidy(numbered, name)
     with naming(name):
         sites = check_wideband(lines)
@@ -251,7 +251,9 @@ class Timing:
             lines = template_jumps(self.model, self.toas)
         if not lines:
             return self
-        cause = "the TOAs' templates (-tmplt) may differ in their zeros of phase and DM"
+        cause = (
+            "the TOAs' zeros of phase and DM (-zero, or else -tmplt) may differ"
+        )
         names = _fitter.listed([line.rsplit(maxsplit=2)[0] for line in lines])
         if self.free_is_chosen:
             return self.noting(f"{cause}, which will pass for noise; the par lacks {names}")

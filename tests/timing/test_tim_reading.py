@@ -3,7 +3,7 @@ import pytest
 from timing_helpers import case_tim
 
 from mlanlib import MlanError
-from mlanlib.timing import load_timing
+from mlanlib.timing import NoiseLikelihood, load_timing
 
 
 def test_untidy_par_and_tim_give_the_same_residuals(files):
@@ -101,3 +101,8 @@ def test_flags_that_pint_reserves_lose_no_toa(load):
     assert timing.toas.get_freqs().value.tolist() == [400] * 4
     assert timing.toa_errors == pytest.approx(1e-6) and timing.flag("tim_freq")[0] == "1400"
     assert all(f"renamed -{flag}" in str(timing.notes) for flag in ("freq", "name", "error"))
+
+
+def test_a_toa_of_two_systems_is_refused_by_the_noise_analysis(load):
+    with pytest.raises(MlanError, match="1 TOAs repeat -f with the names of two systems"):
+        NoiseLikelihood(load(tim=case_tim(["-f a", "-f a -f b", "-f c -f b", "-f b"])))
