@@ -41,6 +41,7 @@ def head(path: PathLike, size: int = 2880) -> bytes:
 
 def read_bytes(path: PathLike) -> bytes:
     """The whole of a small file."""
+    one(path, str | os.PathLike, "path", "a file's name")
     size = os.path.getsize(path) if os.path.isfile(path) else MAX_SMALL_FILE
     if size > MAX_SMALL_FILE:
         raise MlanError(f"{path}: is over {MAX_SMALL_FILE >> 20} MB, the limit for its kind")

@@ -1,3 +1,3 @@
 """The library's version, below every module that records it."""
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
