@@ -4,8 +4,8 @@ Equation numbers are those of Susobhanan et al., "Revisiting wideband pulsar tim
 measurements", doi:10.1093/mnras/stag444.
 """
 
-from .alignment import build_template
-from .batch import measure_archives
+from ._version import __version__ as __version__
+from .batch import build_template, measure_archives
 from .errors import MlanError, MlanWarning, NoDetectionError
 from .fitting import make_likelihood, measure
 from .io.psrfits import Archive, read_archive
@@ -17,8 +17,6 @@ from .observation import Epoch, Observation
 from .portrait import Portrait
 from .template import Template
 from .toas import measure_toa
-
-__version__ = "0.3.0"
 
 __all__ = [
     "TOA",

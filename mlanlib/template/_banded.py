@@ -10,6 +10,10 @@ from ..errors import MlanError
 from ._base import Template
 from ._spline import SplineTemplate
 
+_MOST = (
+    0.6  # of the channels; two bands that hold as many overlap widely
+)
+
 
 @dataclass(frozen=True, eq=False, repr=False)
 class BandedTemplate(Template):
@@ -32,10 +36,25 @@ class BandedTemplate(Template):
         bands, first = [], 1
         for band, tie in zip(self.bands, self.ties, strict=True):
             name = self.name if len(set(self.ties)) == 1 else f"{self.name}.zero{tie}"
+            band = band.with_zero_id(self._anchor(tie).zero_id)
             shapes = band.shapes and replace(band.shapes, first=first)
             bands.append(replace(band, name=name, shapes=shapes, **labels))
             first += len(shapes or ())
         set_fields(self, bands=tuple(bands), **labels)
+
+    def _anchor(self, tie: int) -> SplineTemplate:
+        """The band that the others of this tie were moved to: the one that it numbers, if any."""
+        numbered = 1 <= tie <= len(self.ties) and self.ties[tie - 1] == tie
+        return self.bands[tie - 1 if numbered else self.ties.index(tie)]
+
+    @property
+    def zero_id(self) -> str:
+        """Those of its bands, once each, joined by ``+``."""
+        return "+".join(dict.fromkeys(band.zero_id for band in self.bands))
+
+    def with_zero_id(self, zero_id: str) -> Self:
+        """As for any template. Every band is stated to have that zero point."""
+        return replace(self, bands=tuple(band.with_zero_id(zero_id) for band in self.bands))
 
     @property
     def span(self) -> tuple[float, float]:
@@ -47,8 +66,17 @@ class BandedTemplate(Template):
         return np.any([band.covers(freqs) for band in self.bands], axis=0)
 
     def for_band(self, freqs: Array) -> SplineTemplate:
-        """The band that ``freqs`` (MHz) lie least outside."""
-        return min(self.bands, key=lambda band: np.abs(freqs - np.clip(freqs, *band.span)).sum())
+        """The band that ``freqs`` (MHz) lie least outside.
+
+        If most of them lie in each of several bands, as where a wide receiver spans a narrow
+        one, it is the one whose ends are nearest theirs.
+        """
+        outside = [np.abs(freqs - np.clip(freqs, *band.span)) for band in self.bands]
+        holding = [i for i, distances in enumerate(outside) if np.mean(distances == 0) > _MOST]
+        if len(holding) < 2:
+            return self.bands[int(np.argmin(np.sum(outside, axis=1)))]
+        ends = np.array([freqs.min(), freqs.max()])
+        return min((self.bands[i] for i in holding), key=lambda b: np.abs(ends - b.span).sum())
 
     def with_scattering(self, *law: float, **options: Any) -> Self:  # type: ignore[override]
         """As for any template. Every band is stated to hold the same law."""

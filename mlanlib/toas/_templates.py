@@ -7,6 +7,7 @@ from typing import Any, TypeGuard
 
 import numpy as np
 
+from .._arrays import Array
 from .._pulsar import same_pulsar
 from ..doubts import Doubt
 from ..errors import MlanError
@@ -19,9 +20,13 @@ _MOST_OUTSIDE = 1 / 3
 
 def choose_template(observation: Observation, templates: Sequence[Template]) -> int:
     """The index of the template that suits an observation's pulsar and frequencies best."""
-    freqs = observation.portrait.freqs
+    return choose_for(observation.portrait.freqs, observation, observation.name, templates)
+
+
+def choose_for(freqs: Array, pulsar: Any, name: str, templates: Sequence[Template]) -> int:
+    """As `choose_template`, for data called ``name``. ``pulsar`` has the fields of a `Pulsar`."""
     templates = [template.for_band(freqs) for template in templates]
-    ours = [same_pulsar(observation, template) for template in templates]
+    ours = [same_pulsar(pulsar, template) for template in templates]
 
     def merit(template: Template, same: bool) -> tuple[Any, ...]:
         low, high = template.span
@@ -34,11 +39,11 @@ def choose_template(observation: Observation, templates: Sequence[Template]) -> 
     best = merits.index(max(merits))
     if len(templates) > 1 and not merits[best][0] and _is_standard(templates[best]):
         raise MlanError(
-            f"{observation.name}: no template is of its band ({freqs.min():.1f}-"
+            f"{name}: no template is of its band ({freqs.min():.1f}-"
             f"{freqs.max():.1f} MHz); add one, or give only the standard to use"
         )
     if merits.count(merits[best]) > 1:
-        raise MlanError(f"{observation.name}: two templates suit it equally; give only one")
+        raise MlanError(f"{name}: two templates suit it equally; give only one")
     return best
 
 
@@ -60,6 +65,21 @@ def mismatches(band: Observation, template: Template) -> list[Doubt]:
         own = "{:.0f}-{:.0f} MHz".format(*template.span)
         finding = f"is a standard for {own}, used at {freqs.min():.0f}-{freqs.max():.0f} MHz"
         found.append(Doubt("other_band", f"{template.name} {finding}"))
+    return found
+
+
+def system_of(frontend: str, backend: str) -> str:
+    """A receiver and a backend, which together have their own delay."""
+    return f"{frontend or 'unknown'}_{backend or 'unknown'}"
+
+
+def untied_systems(bands: Sequence[Observation], templates: Sequence[Template]) -> dict[str, str]:
+    """Each system of a joint fit that did not make its band's tie, with the one that did."""
+    found = {}
+    for band, template in zip(bands, templates, strict=True):
+        own = system_of(band.frontend, band.backend)
+        if len(bands) > 1 and template.tied_system not in ("", own):
+            found[own] = template.tied_system
     return found
 
 
