@@ -23,6 +23,7 @@ from ._reference import Reference, survey
 from ._scattering import find_scattering
 from ._splines import delayed as delayed
 from ._splines import fit_spline_template as fit_spline_template
+from ._verdict import Rule
 from ._wavelets import smooth as smooth
 
 __all__ = ["Alignment", "align", "build_template"]
@@ -50,6 +51,13 @@ class Alignment:
     """If scattering is seen to vary, each portrait's in seconds at the template's frequency."""
     scat_time_err: float = 0.0
     """The error in seconds of the template's own scattering time, if that was measured."""
+    scat_rule: str = ""
+    """The name of the rule that decided whether to fit scattering; empty if none was sought."""
+
+    @property
+    def scat_reason(self) -> str:
+        """What that rule found, in words."""
+        return Rule[self.scat_rule.upper()].value if self.scat_rule else ""
 
 
 def build_template(
@@ -126,10 +134,12 @@ def align(
     average, model, settled = _refine(portraits, start, reference, ncomp, early)
 
     known, found = None if scat_time is None else given, None
+    scat_rule = ""
     if scattering:
         held = float(known.at(first.centre_freq)) / first.period if known else None
         law = None if scat_index is None else given.index
-        found = find_scattering(average.sample, first.centre_freq, held, law)
+        rule, found = find_scattering(average.sample, first.centre_freq, held, law)
+        scat_rule = rule.name.lower()
     if found:
         seconds = first.period * (given.ref_freq / first.centre_freq) ** found.scat_index
         time = found.time * seconds if scat_time is None else given.time
@@ -151,7 +161,9 @@ def align(
         model = replace(model, shapes=max(filter(None, learnt), key=len, default=None))
     profiles = average.profiles, average.freqs, average.noise
     error = known.time_err if known else 0.0
-    return Alignment(model, *profiles, reference.position, average.skipped, average.times, error)
+    return Alignment(
+        model, *profiles, reference.position, average.skipped, average.times, error, scat_rule
+    )
 
 
 def _refine(

@@ -9,32 +9,39 @@ from ..template import TemplateShapes
 from ._sample import Sample
 
 FEWEST = 8  # observations; with fewer, each amplitude would cost a good part of the TOAs
-_MOST = 8  # shapes, and at most one for every four observations, for the same reason
-_TURNS = 20  # random turnings, which show what noise alone can do
-_SIGMAS = 6.5  # above their mean: the largest eigenvalue has a long tail, and 20 turnings are few
-_MARGIN = 1.2  # times their mean, as turning also spreads noise into what the fit took out
-_WINDOW = 4  # harmonics over which a shape's power is averaged, to tell it from noise
+_PER_SHAPE = 4  # observations that each shape needs, for the same reason
+_MOST = 8  # shapes
 _SWEEPS = 2  # of alternating least squares; more would let a weak shape wander into the noise
+_WINDOW = 4  # harmonics over which a shape's power is averaged, to tell it from noise
+_LEAST_KEPT = 1e-3  # of a harmonic that is only noise; a shape of all zeros could not be fitted
+_SINGULAR = 1e-6  # of a matrix's largest value; anything smaller is rounding
+
+# A component is kept if it is stronger than those of observations turned by random phases.
+_TURNS = 20  # how many times they are turned
+_SIGMAS = 6.5  # above the mean of those strengths, which are few and have a long tail
+_MARGIN = 1.2  # times that mean; turning also moves noise into directions that the fit had emptied
+_CUTS = 1, 2, 4  # the test is tried on all the harmonics, the lowest half and the lowest quarter
+_FEWEST_HARMONICS = 8  # in such a try
 
 
 def learn_shapes(sample: Sample, nbin: int) -> TemplateShapes | None:
     """Add one component after another, for as long as each stands clear of the noise."""
     if len(sample.positions) < FEWEST:
         return None
-    residuals, terms = sample.centred(), sample.terms()
-    for nuisance in (sample.pulses, 1j * np.arange(1, len(sample.colour) + 1) * sample.pulses):
-        unit = nuisance / np.maximum(np.linalg.norm(nuisance, axis=1, keepdims=True), 1e-300)
-        unit = unit.astype(np.complex64)  # an amplitude or a shift is no change of shape
-        residuals -= np.vecdot(unit, residuals).real[..., None] * unit
-
-    # The data enter only through their weighted sums with each polynomial.
+    # Each shape is a polynomial in frequency. The fit needs only the weighted sums of the
+    # residuals with each term (n, nterm, 2 nharm), and of the terms with one another.
+    terms = sample.terms()
     weighted = (terms * sample.weights[..., None]).mT
-    sums, metric = weighted.astype("f4") @ residuals.view("f4"), weighted @ terms
-    shapes, amplitudes = np.zeros((0, *sums.shape[1:])), np.zeros((len(sums), 0))
+    sums = weighted.astype("f4") @ _changes_of_shape(sample).view("f4")
+    metric = weighted @ terms
+
+    shapes = np.zeros((0, *sums.shape[1:]))
+    amplitudes = np.zeros((len(sums), 0))
     rng = np.random.default_rng(0)
-    while len(shapes) < min(_MOST, len(sums) // 4):
+    while len(shapes) < min(_MOST, len(sums) // _PER_SHAPE):
         left = sums - metric @ np.tensordot(amplitudes, shapes, 1)
-        if (start := _next_amplitudes(left, metric, rng)) is None:
+        start = _next_amplitudes(left, metric, rng)
+        if start is None:
             break
         amplitudes = np.column_stack([amplitudes, start])
         for _ in range(_SWEEPS):
@@ -42,28 +49,44 @@ def learn_shapes(sample: Sample, nbin: int) -> TemplateShapes | None:
             amplitudes, precisions = _fit_amplitudes(sums, metric, shapes)
     if not len(shapes):
         return None
-    # Scale to unit rms, which the noisy amplitudes of faint observations must not set.
-    trust = np.minimum(precisions, np.median(precisions, axis=0))
-    shapes *= np.sqrt(np.average(amplitudes**2, axis=0, weights=trust))[:, None, None]
+    shapes *= _rms(amplitudes, precisions)[:, None, None]  # so that amplitudes have unit rms
     profiles = edge_profiles(shapes.view(complex) * sample.colour, nbin)
+    # A shape's sign is arbitrary. Make its largest excursion positive.
     signs = np.sign(profiles[:, 0].max(axis=1) + profiles[:, 0].min(axis=1))
     return TemplateShapes(profiles * signs[:, None, None], sample.span)
 
 
+def _changes_of_shape(sample: Sample) -> Array:
+    """The residuals about their mean, less what a change of amplitude or of phase would give."""
+    residuals = sample.centred()
+    slopes = 1j * np.arange(1, len(sample.colour) + 1) * sample.pulses
+    for nuisance in (sample.pulses, slopes):
+        unit = nuisance / np.maximum(np.linalg.norm(nuisance, axis=1, keepdims=True), 1e-300)
+        unit = unit.astype(np.complex64)
+        residuals -= np.vecdot(unit, residuals).real[..., None] * unit
+    return residuals
+
+
+def _rms(amplitudes: Array, precisions: Array) -> Array:
+    """Of each shape's amplitudes. The brighter half count alike, and noisier ones less."""
+    weights = np.minimum(precisions, np.median(precisions, axis=0))
+    return np.sqrt(np.average(amplitudes**2, axis=0, weights=weights))
+
+
 def _next_amplitudes(left: Array, metric: Array, rng: np.random.Generator) -> Array | None:
-    """Those of the strongest component, unless noise could have made it.
+    """The strongest component's amplitudes (n,), or None if noise could have made it.
 
     A change is tied to the pulse, and noise of any colour is not. So turning each observation
     by a random phase leaves noise as it was, and spreads a change over the whole turn.
     """
     # A level and a slope in frequency, made independent and of unit noise in each observation.
     metric = metric[:, :2, :2]
-    root = np.linalg.cholesky(metric + 1e-6 * metric[:, :1, :1] * np.eye(metric.shape[1]))
+    root = np.linalg.cholesky(metric + _SINGULAR * metric[:, :1, :1] * np.eye(metric.shape[1]))
     white = np.linalg.solve(root, left[:, :2]).astype("f4").view(np.complex64)
 
     # A broad change stands out best among few harmonics, and a sharp one needs them all.
     nharm = white.shape[-1]
-    cuts = {max(nharm // part, min(nharm, 8)) for part in (1, 2, 4)}
+    cuts = {max(nharm // part, min(nharm, _FEWEST_HARMONICS)) for part in _CUTS}
     clearance, vector = max((_strongest(white[..., :k], rng) for k in cuts), key=lambda x: x[0])
     return vector / root[:, 0, 0] if clearance > 1 else None
 
@@ -89,13 +112,14 @@ def _fit_shapes(sums: Array, metric: Array, amplitudes: Array) -> Array:
     amplitudes = amplitudes / np.sqrt(metric[:, 0, 0] @ amplitudes**2)
     size = amplitudes.shape[1] * metric.shape[1]
     normal = np.einsum("ns,nr,ntu->stru", amplitudes, amplitudes, metric).reshape(size, size)
-    covariance = np.linalg.pinv(normal, 1e-6, hermitian=True)
+    covariance = np.linalg.pinv(normal, _SINGULAR, hermitian=True)
     shapes = covariance @ np.tensordot(amplitudes.T, sums, 1).reshape(size, -1)
     # A Wiener filter: a term in frequency or a run of harmonics that is only noise drops out.
-    spectra, k = shapes.view(complex), np.arange(shapes.shape[1] // 2)
+    spectra = shapes.view(complex)
+    k = np.arange(spectra.shape[1])
     window = np.exp(-0.5 * ((k - k[:, None]) / _WINDOW) ** 2)
     power = np.maximum(np.abs(spectra) ** 2 @ window / window.sum(axis=0), 1e-300)
-    spectra *= np.maximum(1 - 2 * covariance.diagonal()[:, None] / power, 1e-3)
+    spectra *= np.maximum(1 - 2 * covariance.diagonal()[:, None] / power, _LEAST_KEPT)
     return shapes.reshape(-1, *sums.shape[1:])
 
 

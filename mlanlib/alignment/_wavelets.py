@@ -1,4 +1,4 @@
-"""The one rule by which noise is taken out of a profile. The chapter on templates derives it.
+"""The one rule by which noise is taken out of a profile. The chapter on smoothing derives it.
 
 A profile is split into scales, an octave apart. At each scale and phase, the power is compared
 with a bar, and only what exceeds the bar is kept. Timing rests on the slope, so noise does
@@ -16,15 +16,20 @@ from scipy import fft
 from .._arrays import Array
 from ..dispersion import filtered, resample
 
+_WAVELET = "db4"
+_COARSEST = 4  # places in the coarsest scale
 _LOW_BAR = 1.5  # times the noise power, under a feature of the coarser scale; chosen by trial
 _HIGH_BAR = 2.5  # times ln n elsewhere, for n places: noise then adds little slope at any scale
 _BLUR = 0.45  # of the spacing of places: enough to average a wavelet's power over its wiggles
+
+# Measuring the noise of a scale.
 _QUIET_SHARE = 0.35  # of a turn; nearly every pulse leaves this much empty at its finer scales
 _QUIET_POWER = 0.54  # white noise stays under this power for that share of a turn
-_FEWEST_PLACES = 16  # a coarser scale has too few to measure its own noise
-_RULED = 8.0  # times its quiet power; a scale with more is the pulse's, even where it seems quiet
-_STEEPEST = 9.0  # a rise in power from one scale to the next; a steeper one is the pulse
-_MOST_SHARED = 25.0  # the finest scale's noise power over that stated, if channels share noise
+_FEWEST_PLACES = 16  # a scale with fewer cannot measure its own noise
+_RULED = 8.0  # mean power over measured noise; beyond it the pulse spills into the quiet phases
+_DISCOUNT = 2.0  # over the root of the number of places: the measurement's relative error
+_STEEPEST = 9.0  # the most that noise may rise from one scale to the next; more is the pulse
+_MOST_SHARED = 25.0  # the most that the finest scale's may exceed the stated noise power
 
 
 class _Scales(NamedTuple):
@@ -43,8 +48,9 @@ class _Scales(NamedTuple):
 @cache
 def _scales(nbin: int) -> _Scales:
     """Daubechies' stationary wavelet transform, with its filters made symmetric."""
-    depth = nbin.bit_length() - 3
-    split = np.abs(fft.rfft(pywt.swt(np.eye(1, nbin)[0], "db4", depth, trim_approx=True)))
+    depth = (nbin // _COARSEST).bit_length() - 1
+    spike = np.eye(1, nbin)[0]
+    split = np.abs(fft.rfft(pywt.swt(spike, _WAVELET, depth, trim_approx=True)))
     places = nbin / 2.0 ** np.array([depth, *range(depth, 0, -1)])[:, None]
     blur = np.exp(-2 * (np.pi * _BLUR * np.arange(nbin // 2 + 1) / places) ** 2)
     return _Scales(split, split * places / nbin, blur, places[:, 0])
@@ -57,7 +63,7 @@ def smooth(profile: Array, noise: Array | float) -> Array:
     the channels of an average shared, is measured from the profile itself.
     """
     nbin = np.shape(profile)[-1]
-    size = 1 << (max(nbin, 8) - 1).bit_length()
+    size = 1 << (max(nbin, 2 * _COARSEST) - 1).bit_length()  # the next power of two
     scales = _scales(size)
     spectrum = fft.rfft(resample(np.asarray(profile), size))
     parts = np.moveaxis(fft.irfft(spectrum[..., None, :] * scales.split), -2, 0)
@@ -76,16 +82,18 @@ def smooth(profile: Array, noise: Array | float) -> Array:
 
 
 def _noise_powers(powers: Array, places: Array, stated: Array) -> list[Array]:
-    """The noise power at each scale, from its quietest phases. It never falls toward coarser ones.
-
-    A measurement is lowered by its own error, so that white noise keeps the ``stated`` level.
-    """
-    quiet = np.quantile(powers, _QUIET_SHARE, axis=-1, keepdims=True) / _QUIET_POWER
-    quiet *= powers.mean(axis=-1, keepdims=True) < _RULED * quiet
-    level, most, levels = stated, _MOST_SHARED, []
-    for power, count in zip(quiet[::-1], places[::-1], strict=True):
+    """The noise power at each scale, coarsest first. It never falls toward coarser scales."""
+    measured = np.quantile(powers, _QUIET_SHARE, axis=-1, keepdims=True) / _QUIET_POWER
+    # A scale that the pulse rules measures nothing, and so keeps the finer scale's level.
+    measured *= powers.mean(axis=-1, keepdims=True) < _RULED * measured
+    level = stated
+    most_rise = _MOST_SHARED
+    levels = []
+    for power, count in zip(measured[::-1], places[::-1], strict=True):
         if count >= _FEWEST_PLACES:
-            level = np.clip(power / (1 + 2 / count**0.5), level, most * level)
+            # Lowered by its own error, so that white noise keeps the stated level.
+            lowered = power / (1 + _DISCOUNT / count**0.5)
+            level = np.clip(lowered, level, most_rise * level)
         levels.append(level)
-        most = _STEEPEST
+        most_rise = _STEEPEST
     return levels[::-1]

@@ -133,7 +133,11 @@ def _describe(built: Built, template: Template, args: argparse.Namespace) -> Non
 
 
 def _say_findings(alignment: Alignment) -> None:
-    if known := alignment.template.scattering:
+    known = alignment.template.scattering
+    if alignment.scat_rule:
+        verdict = "will be fitted" if known and known.varies else "will not be fitted"
+        say(f"scattering {verdict}: {alignment.scat_reason} (rule {alignment.scat_rule})")
+    if known:
         error = f" +- {known.time_err * 1e6:.4g}" if known.time_err else ""
         holds = (
             f"the template holds {known.time * 1e6:.4g}{error} us at {known.ref_freq:.6g} MHz, "

@@ -15,15 +15,30 @@ from .._arrays import Array
 from ..dispersion import phasors
 from ..likelihood import Evaluation, Likelihood
 
-_GROUPS = 16
+# The grid.
+_GROUPS = 16  # of channels
+_USEFUL_POWER = 0.99  # the share of the template's power that its useful harmonics hold
+_FEWEST_HARMONICS = 4
+_PHASES_PER_CYCLE = 4  # grid points in a cycle of the top harmonic
+_DMS_PER_CYCLE = 2  # and for each cycle of it that a DM adds across the band
+_BLOCK = 2**20  # grid points worked on at once
+
+# Its peaks. A score is a squared S/N.
 _RIVAL_SCORE = 0.7  # peaks this high, relative to the best, are worth refining
 _MAX_PEAKS = 5
+_WEAK = 100  # a lower score is not far above those of pure noise, which reach 40
+_INVERTED = 1.3  # times the best score, which an upside-down template must beat by `_WEAK`
+_RIDGE = 0.8  # a peak whose phase and DM have this squared correlation has no clear top
+
+# A pulse that the fit has missed.
 _SIGMAS = 5  # how clearly left-over power must show
 _MUCH = 1.5  # times the power that the fit lines up; a poor template leaves less
 _BRIGHT = 200  # a squared S/N, beyond that of noise, that no peak of noise reaches
 _FINEST = 128  # harmonics; a narrower pulse still shows in these
-_RUN = 16  # channels over which the step from one to the next hardly changes
-_BLOCK = 2**20  # grid points worked on at once
+_PEAK_OVER_SCATTER = 6  # the height of the highest peak of noise, over the rms of that height
+_LEAST_EXCESS = 0.2  # the share by which a pulse's peaks must be higher than those of noise
+_RUN = 16  # channels over which the delay from one to the next hardly changes
+_LEAST_COHERENT = 0.02  # of the neighbours' products; a pulse as strong as the noise gives 0.25
 
 
 class Grid(NamedTuple):
@@ -39,51 +54,62 @@ class Grid(NamedTuple):
 
     @property
     def weak(self) -> bool:
-        """Whether the best peak is not far above those of pure noise, which reach 40."""
-        return self.score < 100
+        """Whether the best peak is not far above those of pure noise."""
+        return self.score < _WEAK
 
     @property
     def inverted(self) -> bool:
         """Whether the pulse is a dip."""
-        return self.inverted_score - 100 > 1.3 * self.score
+        return self.inverted_score - _WEAK > _INVERTED * self.score
 
 
 def useful_harmonics(likelihood: Likelihood) -> int:
-    """How many harmonics hold 99% of the template's power."""
-    shares = [np.cumsum((1 / band.v) @ band.power) for band in likelihood.bands]
-    return max(4, *(int(np.searchsorted(s, 0.99 * s[-1])) + 1 for s in shares))
+    """How many harmonics hold nearly all of the template's power."""
+    sums = [np.cumsum((1 / band.v) @ band.power) for band in likelihood.bands]
+    counts = [int(np.searchsorted(s, _USEFUL_POWER * s[-1])) + 1 for s in sums]
+    return max(_FEWEST_HARMONICS, *counts)
 
 
 def search(likelihood: Likelihood, dm: float, dm_range: float, nharm: int) -> Grid:
     """Scan all phases, and DMs within ``dm_range`` of ``dm``, with ``nharm`` harmonics."""
     sweep = dm_range * np.ptp(likelihood.slopes)
-    half = int(np.ceil(2 * nharm * sweep))
+    half = int(np.ceil(_DMS_PER_CYCLE * nharm * sweep))  # trial DMs on each side
     offsets = np.arange(-half, half + 1) * (dm_range / max(half, 1))
     # Channels that stay within half a cycle of the top harmonic can be merged beforehand.
     per_group = max(1, int(np.ceil(half / _GROUPS)))
     spectra, slopes = _subbands(likelihood, dm, nharm, per_group)
+    # Phases on the grid are those in the middle of the sweep, where they depend least on the DM.
     middle = (likelihood.slopes.max() + likelihood.slopes.min()) / 2
-
-    nphase = fft.next_fast_len(4 * nharm, real=True)
-    scores = np.empty((len(offsets), nphase))
-    inverted = 0.0
-    step = max(1, _BLOCK // (slopes.size * nphase))
-    for first in range(0, len(offsets), step):
-        turns = np.multiply.outer(offsets[first : first + step], slopes - middle)
-        shifts = phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm)
-        groups = np.zeros((*turns.shape[:2], nphase // 2 + 1), np.complex64)
-        groups[..., 1 : nharm + 1] = np.einsum("dgsk,gsk->dgk", shifts, spectra)
-        signed = fft.irfft(groups, nphase, norm="forward")
-        snr = np.maximum(signed, 0)
-        signed -= snr
-        inverted = max(inverted, float(np.einsum("dgp,dgp->dp", signed, signed).max()))
-        scores[first : first + step] = np.einsum("dgp,dgp->dp", snr, snr)
+    scores, inverted_score = _scores(spectra, slopes - middle, offsets)
 
     peaks = []
     for row, column in _peaks(scores):
         offset = (row - half) * dm_range / max(half, 1)
-        peaks.append((column / nphase - offset * middle, dm + offset))
-    return Grid(peaks, float(scores.max()), inverted, nharm)
+        peaks.append((column / scores.shape[1] - offset * middle, dm + offset))
+    return Grid(peaks, float(scores.max()), inverted_score, nharm)
+
+
+def _scores(spectra: Array, slopes: Array, offsets: Array) -> tuple[Array, float]:
+    """The score at each offset of DM and each phase, and the best of an upside-down template.
+
+    ``spectra`` and ``slopes`` are those of `_subbands`.
+    """
+    nharm = spectra.shape[-1]
+    nphase = fft.next_fast_len(_PHASES_PER_CYCLE * nharm, real=True)
+    scores = np.empty((len(offsets), nphase))
+    inverted = 0.0
+    step = max(1, _BLOCK // (slopes.size * nphase))
+    for first in range(0, len(offsets), step):
+        turns = np.multiply.outer(offsets[first : first + step], slopes)
+        shifts = phasors(turns.ravel(), nharm).reshape(*turns.shape, nharm)
+        groups = np.zeros((*turns.shape[:2], nphase // 2 + 1), np.complex64)
+        groups[..., 1 : nharm + 1] = np.einsum("dgsk,gsk->dgk", shifts, spectra)
+        snrs = fft.irfft(groups, nphase, norm="forward")
+        positive = np.maximum(snrs, 0)
+        negative = np.subtract(snrs, positive, out=snrs)
+        scores[first : first + step] = np.einsum("dgp,dgp->dp", positive, positive)
+        inverted = max(inverted, float(np.einsum("dgp,dgp->dp", negative, negative).max()))
+    return scores, inverted
 
 
 def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
@@ -93,23 +119,26 @@ def misses_pulse(likelihood: Likelihood, top: Evaluation | None) -> bool:
     It shows coloured noise too, so a bright fit is doubted only if `holds_pulse` agrees.
     """
     present, variance = _pulse_like_power(likelihood.scattered(top.params) if top else likelihood)
-    claimed = 0.0  # the squared S/N that the fit lines up
+    lined_up = 0.0  # a squared S/N, as ``present`` is
     if top:
-        claimed = (likelihood.nbin * top.explained / likelihood.u) @ (top.amplitudes > 0)
-    if present - _SIGMAS * variance**0.5 <= _MUCH * claimed:
+        lined_up = (likelihood.nbin * top.explained / likelihood.u) @ (top.amplitudes > 0)
+    if present - _SIGMAS * variance**0.5 <= _MUCH * lined_up:
         return False
-    colour = 1 + 2 * present / variance  # what the noise's would be, if that power were noise
-    if top is None or claimed / colour < len(top.weights) + _BRIGHT:
+    # Were all that power noise, the noise would be this many times stronger than white noise.
+    colour = 1 + 2 * present / variance
+    if top is None or lined_up / colour < len(top.weights) + _BRIGHT:
         return True
     return holds_pulse(likelihood, top)
 
 
 def _pulse_like_power(likelihood: Likelihood) -> tuple[float, float]:
     """The squared S/N in the template's harmonics beyond that of white noise; and its variance."""
-    present = variance = 0.0
+    present = 0.0
+    variance = 0.0
     for band in likelihood.bands:
         breadth = band.v**2 / band.power_squared  # in harmonics
-        present += 2 * breadth @ (band.cross_power / band.v / band.u * (band.nbin // 2) - 1)
+        over_white = band.cross_power / band.v / band.u * (band.nbin // 2)
+        present += 2 * breadth @ (over_white - 1)
         variance += 4 * breadth.sum()
     return present, variance
 
@@ -120,11 +149,13 @@ def holds_pulse(likelihood: Likelihood, top: Evaluation) -> bool:
     A bright pulse stands out in each channel, and a faint one repeats from channel to channel.
     """
     likelihood = likelihood.scattered(top.params)
-    columns = likelihood.split(likelihood.phases(top.params)), likelihood.split(likelihood.slopes)
-    for band, phases, slopes in zip(likelihood.bands, *columns, strict=True):
-        left = band.aligned(phases)
-        amplitudes = np.maximum(left.real.sum(axis=1), 0) / band.v
-        left = (left - amplitudes[:, None] * band.power)[np.argsort(slopes), :_FINEST]
+    all_phases = likelihood.split(likelihood.phases(top.params))
+    all_slopes = likelihood.split(likelihood.slopes)
+    for band, phases, slopes in zip(likelihood.bands, all_phases, all_slopes, strict=True):
+        cross = band.aligned(phases)
+        amplitudes = np.maximum(cross.real.sum(axis=1), 0) / band.v
+        # The residuals' cross-spectra with the template, in order of frequency.
+        left = (cross - amplitudes[:, None] * band.power)[np.argsort(slopes), :_FINEST]
         left /= np.linalg.norm(left, axis=1, keepdims=True) + 1e-300
         if _stands_out(left) or _repeats(left):
             return True
@@ -134,22 +165,38 @@ def holds_pulse(likelihood: Likelihood, top: Evaluation) -> bool:
 def _stands_out(left: Array) -> bool:
     """Whether each row peaks higher than it does with its harmonics' phases scrambled."""
     scrambled = left * np.exp(2j * np.pi * np.random.default_rng(0).random(left.shape))
-    size = 4 * left.shape[1]
+    size = _PHASES_PER_CYCLE * left.shape[1]
     actual, chance = (fft.ifft(z, size).real.max(axis=1) for z in (left, scrambled))
-    # The highest peak of noise scatters by about a sixth of its height.
-    return bool(actual.mean() / chance.mean() - 1 > max(0.2, _SIGMAS / 6 * (2 / len(left)) ** 0.5))
+    excess = actual.mean() / chance.mean() - 1
+    error = (2 / len(left)) ** 0.5 / _PEAK_OVER_SCATTER
+    return bool(excess > max(_LEAST_EXCESS, _SIGMAS * error))
 
 
 def _repeats(left: Array) -> bool:
-    """Whether much of each row is in the next, moved by a step that changes only slowly."""
+    """Whether much of each row is in the next, moved by a delay that changes only slowly.
+
+    The products of neighbouring rows then add in phase along a run. Those of noise do not.
+    """
     products = left[1:] * left[:-1].conj()
     starts = np.arange(0, len(products), _RUN)
     if not len(starts):
         return False
     chance = np.add.reduceat(np.abs(products) ** 2, starts)
     excess = np.sum(np.abs(np.add.reduceat(products, starts)) ** 2 - chance)
-    # A pulse that doubles the power makes a quarter of each product's square coherent.
-    return bool(excess > max(_SIGMAS * np.linalg.norm(chance), 0.02 * _RUN * chance.sum()))
+    least = _LEAST_COHERENT * _RUN * chance.sum()
+    return bool(excess > max(_SIGMAS * np.linalg.norm(chance), least))
+
+
+def _scaled_cross_spectra(likelihood: Likelihood, dm: float, nharm: int) -> Array:
+    """Shape (nchan, nharm), dedispersed at ``dm``. Their inverse transforms are S/N by phase."""
+    cross = np.zeros((len(likelihood.slopes), nharm), complex, order="F")
+    for rows, band in zip(likelihood.split(cross), likelihood.bands, strict=True):
+        low = band.lowest(nharm)
+        # Half, since the inverse transform counts each harmonic twice.
+        scale = 0.5 * np.sqrt(band.nbin / band.u) / np.sqrt(low.v + 1e-12 * band.v)
+        rows[:, : low.cross.shape[1]] = low.cross * scale[:, None]
+    cross *= phasors(likelihood.phases(np.array([0.0, dm])), nharm)
+    return cross
 
 
 def _subbands(
@@ -157,14 +204,7 @@ def _subbands(
 ) -> tuple[Array, Array]:
     """Merged cross-spectra (group, subband, harmonic) and their turns per unit DM."""
     slopes = likelihood.slopes
-    cross = np.zeros((len(slopes), nharm), complex, order="F")
-    for rows, band in zip(likelihood.split(cross), likelihood.bands, strict=True):
-        low = band.lowest(nharm)
-        # Half, since the inverse transform counts each harmonic twice.
-        scale = 0.5 * np.sqrt(band.nbin / band.u) / np.sqrt(low.v + 1e-12 * band.v)
-        rows[:, : low.cross.shape[1]] = low.cross * scale[:, None]
-    cross *= phasors(likelihood.phases(np.array([0.0, dm])), nharm)
-
+    cross = _scaled_cross_spectra(likelihood, dm, nharm)
     size = _GROUPS * per_group
     place = (slopes - slopes.min()) / (np.ptp(slopes) or 1.0)
     index = np.minimum((place * size).astype(int), size - 1)
@@ -183,22 +223,26 @@ def _peaks(scores: Array) -> list[tuple[float, float]]:
     nrow, ncol = scores.shape
     rows, columns = np.nonzero(scores >= _RIVAL_SCORE * scores.max())
     near = np.arange(-1, 2)
-    patches = scores[
+    squares = scores[
         np.minimum(np.maximum(rows[:, None, None] + near[:, None], 0), nrow - 1),
         (columns[:, None, None] + near) % ncol,
     ]
-    heights = patches[:, 1, 1]
-    summits = np.flatnonzero(heights >= patches.max(axis=(1, 2)))
+    heights = squares[:, 1, 1]
+    summits = np.flatnonzero(heights >= squares.max(axis=(1, 2)))
     best = summits[np.argsort(-heights[summits])][:_MAX_PEAKS]
-    steps = (_vertex(np.log(patches[i] + 1e-9).tolist()) for i in best)
+    steps = (_vertex(np.log(squares[i] + 1e-9).tolist()) for i in best)
     return [(rows[i] + dy, columns[i] + dx) for i, (dy, dx) in zip(best, steps, strict=True)]
 
 
 def _vertex(z: list[list[float]]) -> tuple[float, float]:
-    """Where the quadratic through a 3 x 3 patch peaks, from its centre."""
-    gy, gx = (z[2][1] - z[0][1]) / 2, (z[1][2] - z[1][0]) / 2
-    yy, xx = 2 * z[1][1] - z[2][1] - z[0][1], 2 * z[1][1] - z[1][2] - z[1][0]
+    """Where the quadratic through 3 x 3 scores peaks, from its centre."""
+    # Slopes, and curvatures with their signs reversed. Rows (y) are DMs, and columns (x) phases.
+    gy = (z[2][1] - z[0][1]) / 2
+    gx = (z[1][2] - z[1][0]) / 2
+    yy = 2 * z[1][1] - z[2][1] - z[0][1]
+    xx = 2 * z[1][1] - z[1][2] - z[1][0]
     xy = (z[0][2] + z[2][0] - z[0][0] - z[2][2]) / 4
-    if xy**2 >= 0.8 * xx * yy:  # a ridge, or a held DM: move in phase alone
+    if xy**2 >= _RIDGE * xx * yy:  # a ridge, or a held DM: move in phase alone
         return 0.0, gx / xx if xx > 0 else 0.0
-    return (xx * gy - xy * gx) / (xx * yy - xy**2), (yy * gx - xy * gy) / (xx * yy - xy**2)
+    determinant = xx * yy - xy**2
+    return (xx * gy - xy * gx) / determinant, (yy * gx - xy * gy) / determinant
