@@ -19,6 +19,7 @@ from ._wavelets import smooth
 _HARMONICS = 32  # used to line a portrait up with itself
 _FINE_STEPS = 32  # of DM in each coarse one
 _WIDEST = 8  # turns of sweep by which its DM may be off
+_FAR_BETTER = 1.3  # times the power, for a DM that is over a turn off to be taken
 _LOW = 12  # harmonics in which smooth interference is loud
 _UNLIKE = 2.5  # times the usual residual power there; noise alone hardly reaches it
 _REWEIGHTINGS = 3
@@ -74,7 +75,7 @@ def survey(portraits: Iterable[Portrait]) -> Reference:
 def _seed(portrait: Portrait) -> tuple[Portrait, str, Template]:
     near, far = _sharpest(portrait), _sharpest(portrait, _WIDEST)
     # With few channels a far DM can do just as well, so it must be clearly better.
-    summed, turns = (far, _WIDEST) if far.power > 1.3 * near.power else (near, 1)
+    summed, turns = (far, _WIDEST) if far.power > _FAR_BETTER * near.power else (near, 1)
     # A loud channel that got into the seed would match every later template, and seem quiet.
     for _ in range(_REWEIGHTINGS if summed.trust.min() < 1 else 0):
         summed = _sharpest(portrait, turns, summed.trust)

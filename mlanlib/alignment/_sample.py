@@ -17,7 +17,8 @@ from ._reference import Reference
 _MOST = 256  # observations: they fix any change that matters, and memory stays flat
 _SUBBANDS = 8  # a change is smooth in frequency
 _HARMONICS = 8, 256  # the fewest and the most
-_REACH = 1.5  # times the harmonics that hold 99% of the timing; a change may be sharper
+_TIMING_SHARE = 0.99  # of the template's squared slope
+_REACH = 1.5  # times the harmonics that hold that share; a change may be sharper
 
 
 class Sample(NamedTuple):
@@ -70,7 +71,7 @@ class Sampler:
         centres = np.array([group.mean() for group in groups])
         pulses = edge_harmonics(template(centres, nbin), nbin // 2)
         timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
-        reach = _REACH * (np.searchsorted(timing, 0.99 * timing[-1]) + 1)
+        reach = _REACH * (np.searchsorted(timing, _TIMING_SHARE * timing[-1]) + 1)
         nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
         # Bins that do not resolve the pulse change its shape, which would pass for scattering.
         self._fewest_bins = 2 * nharm

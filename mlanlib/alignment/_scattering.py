@@ -3,8 +3,8 @@
 Two things can show scattering. The observations may differ as changes of a scattering time
 would make them. Or the average pulse may grow a tail toward low frequencies; then scattering is
 fitted unless the observations show that it is steady, since a change too small to detect can
-still move a TOA by several errors. `_verdict.py` holds the rules, and the chapter on finding
-scattering derives both tests.
+still move a TOA by several errors. `_verdict.py` holds the rules, and the chapter on scattering
+that varies derives both tests.
 
 Times here are in turns, at the frequency that `find_scattering` is given.
 """

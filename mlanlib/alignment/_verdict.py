@@ -52,9 +52,9 @@ class Rule(Enum):
     NO_ROOM = "the observations differ as if by a far longer tail than the average has"
 
     # They are not seen to differ, and the tail does not count.
-    TOO_SHORT = "any tail is too short to tell from a pulse that narrows with frequency"
+    TOO_SHORT = "no tail grows across the band by more than a pulse's own widening might"
     TOO_LONG = "the tail that fits best is too long for so narrow a pulse"
-    STEADY = "the observations show that any tail is steady, so the template holds it"
+    STEADY = "the observations show that any tail varies little, so the template holds it"
     TOO_FAINT = "any tail is too faint to tell from noise"
     EVEN_WIDENING = "the pulse widens evenly toward low frequencies, and grows no tail"
     EVOLUTION = "the pulse evolves so much that any tail may be its own"
