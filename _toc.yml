@@ -18,6 +18,7 @@ parts:
     chapters:
       - file: book/real-observations
       - file: book/templates
+      - file: book/smoothing
   - caption: Honest errors
     chapters:
       - file: book/error-bars
@@ -34,6 +35,7 @@ parts:
     chapters:
       - file: book/changing-pulses
       - file: book/scattering
+      - file: book/varying-scattering
       - file: book/bands
   - caption: Your own pulsar
     chapters:
