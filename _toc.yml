@@ -18,6 +18,7 @@ parts:
     chapters:
       - file: book/real-observations
       - file: book/templates
+      - file: book/smoothing
   - caption: Honest errors
     chapters:
       - file: book/error-bars
@@ -36,6 +37,7 @@ parts:
     chapters:
       - file: book/changing-pulses
       - file: book/scattering
+      - file: book/varying-scattering
       - file: book/bands
   - caption: Your own pulsar
     chapters:

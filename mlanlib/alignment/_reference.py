@@ -20,9 +20,7 @@ from ._wavelets import smooth
 _HARMONICS = 32  # used to line a portrait up with itself
 _FINE_STEPS = 32  # of DM in each coarse one
 _WIDEST = 8  # turns of sweep across the band by which a header's DM may be off
-_CLEARLY = (
-    1.3  # times the power at a near DM that a far one needs; with few channels, they can tie
-)
+_FAR_BETTER = 1.3  # times the power that a far DM needs; with few channels it can tie a near one
 _REWEIGHTINGS = 3  # times that the sum is made again, with loud channels weighted down
 _WIDEST_GAP = 0.1  # of the whole span; across a wider gap nothing ties two bands' phases together
 
@@ -134,7 +132,7 @@ def _best_sum(portrait: Portrait) -> _Summed:
     """The sharpest sum near the header's DM, or far from it, with loud channels weighted down."""
     near = _sharpest(portrait)
     far = _sharpest(portrait, _WIDEST)
-    summed, turns = (far, _WIDEST) if far.power > _CLEARLY * near.power else (near, 1)
+    summed, turns = (far, _WIDEST) if far.power > _FAR_BETTER * near.power else (near, 1)
     if summed.trust.min() < 1:
         for _ in range(_REWEIGHTINGS):
             summed = _sharpest(portrait, turns, summed.trust)

@@ -17,7 +17,7 @@ from ._reference import Reference
 _MOST = 256  # observations kept: enough to show any change that matters, in bounded memory
 _SUBBANDS = 8  # a change is smooth in frequency
 _HARMONICS = 8, 256  # the fewest and the most
-_TIMING = 0.99  # harmonics are counted up to this share of the information on phase
+_TIMING_SHARE = 0.99  # harmonics are counted up to this share of the information on phase
 _REACH = 1.5  # and this many times as many are kept, since a change may be sharper than the pulse
 
 
@@ -72,7 +72,7 @@ class Sampler:
         centres = np.array([group.mean() for group in groups])
         pulses = edge_harmonics(template(centres, nbin), nbin // 2)
         timing = np.cumsum(np.sum(np.abs(pulses) ** 2, axis=0) * np.arange(1, nbin // 2 + 1) ** 2)
-        reach = _REACH * (np.searchsorted(timing, _TIMING * timing[-1]) + 1)
+        reach = _REACH * (np.searchsorted(timing, _TIMING_SHARE * timing[-1]) + 1)
         nharm = min(int(np.clip(reach, *_HARMONICS)), (nbin - 1) // 2)
         # Bins that do not resolve the pulse change its shape, which would pass for scattering.
         self._fewest_bins = 2 * nharm
