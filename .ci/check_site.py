@@ -70,7 +70,9 @@ def cell_faults(notebook: Path) -> Iterator[str]:
         shown = not {"hide-input", "hide-cell", "remove-input", "remove-cell"} & set(tags)
         if shown and (len(lines) > MOST_LINES or max(map(len, lines)) > MOST_COLUMNS):
             yield f"the cell {lines[0]!r} is over {MOST_LINES} lines or {MOST_COLUMNS} columns"
-        drawn = any("image/png" in output.get("data", {}) for output in cell["outputs"])
+        drawn = [output for output in cell["outputs"] if "image/png" in output.get("data", {})]
+        if any("width" not in output["metadata"].get("image/png", {}) for output in drawn):
+            yield f"the figure of the cell {lines[0]!r} is blurred: run it after plot.use_style()"
         if drawn and "caption" not in cell["metadata"].get("mystnb", {}).get("figure", {}):
             yield f"the figure of the cell {lines[0]!r} has no caption"
 
