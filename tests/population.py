@@ -1,7 +1,7 @@
 """Whole simulated data sets, drawn at random and taken through the README's recipe.
 
 Each is timed with the template built from it and with the true one, and the two are compared.
-Run it after any change to an estimator; ``tests/template/test_population.py`` runs a small part.
+Run it after any change to an estimator; ``tests/alignment/test_population.py`` runs a small part.
 
     python tests/population.py [TRAIT ...] [--first SEED] [--sets N] [--jobs N]
 

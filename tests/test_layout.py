@@ -13,17 +13,9 @@ import mlanlib
 
 ROOT = Path(mlanlib.__file__).parent
 FILES = sorted(ROOT.rglob("*.py"))
-LAYERS = [
-    "_arrays _files errors doubts dispersion spectra likelihood uncertainty diagnostics adaptive",
-    "portrait template measurement observation _version _pulsar _lined_up",
-    "fitting posterior simulate alignment spline_model smoothing _interference _loudness"
-    " _subintegrations",
-    "io toas batch datasets",
-    "__init__",
-    "timing",
-    "plot cli __main__",
-]
-LAYER = {name: i for i, names in enumerate(LAYERS) for name in names.split()}
+PAGE = (Path(__file__).parents[1] / "book" / "contributing.md").read_text(encoding="utf-8")
+ROWS = PAGE.split("| layer | modules |")[1].split("\n\n")[0].splitlines()
+LAYER = {name: i for i, row in enumerate(ROWS) for name in re.findall(r"`(\w+)`", row)}
 
 
 def private(name):

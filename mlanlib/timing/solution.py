@@ -251,9 +251,7 @@ class Timing:
             lines = template_jumps(self.model, self.toas)
         if not lines:
             return self
-        cause = (
-            "the TOAs' zeros of phase and DM (-zero, or else -tmplt) may differ"
-        )
+        cause = "the TOAs' zeros of phase and DM (-zero, or else -tmplt) may differ"
         names = _fitter.listed([line.rsplit(maxsplit=2)[0] for line in lines])
         if self.free_is_chosen:
             return self.noting(f"{cause}, which will pass for noise; the par lacks {names}")
