@@ -164,7 +164,8 @@ def append_to(path: PathLike, addition: Callable[[], str]) -> None:
             import fcntl
 
             fcntl.flock(file, fcntl.LOCK_EX)
-        content, size = addition().encode(), file.seek(0, os.SEEK_END)
+        content = addition().encode()
+        size = file.seek(0, os.SEEK_END)
         try:
             if file.write(content) < len(content):
                 raise MlanError("there is no room to add to it; free some space")

@@ -148,7 +148,10 @@ class Doubt(str):
         done = {_STEPS[name] for name in taken}
         remedy = "; ".join(step for step in KINDS[kind].remedy.split("; ") if step not in done)
         doubt = super().__new__(cls, f"{finding}; {remedy}")
-        doubt.kind, doubt.finding, doubt.remedy, doubt.gross = kind, finding, remedy, gross
+        doubt.kind = kind
+        doubt.finding = finding
+        doubt.remedy = remedy
+        doubt.gross = gross
         return doubt
 
     def __reduce__(self) -> tuple[object, ...]:

@@ -130,10 +130,12 @@ def align(
         given = replace(given, ref_freq=first.centre_freq)
 
     # While scattering varies unmodelled the passes may never settle, so it is sought early.
-    start, early = first_template(reference), min(iterations, _EARLY)
+    start = first_template(reference)
+    early = min(iterations, _EARLY)
     average, model, settled = _refine(portraits, start, reference, ncomp, early)
 
-    known, found = None if scat_time is None else given, None
+    known = None if scat_time is None else given
+    found = None
     scat_rule = ""
     if scattering:
         held = float(known.at(first.centre_freq)) / first.period if known else None

@@ -115,7 +115,9 @@ def _add(
     reference: Reference,
 ) -> None:
     """Add the lined-up ``spectra`` of a fit. ``zero`` is the fit of the brightest portrait."""
-    fit, first, nharm = m.bands[0], reference.portrait, spectra.shape[1]
+    fit = m.bands[0]
+    first = reference.portrait
+    nharm = spectra.shape[1]
     nu = fit.portrait.freqs[m.used]
     kernel = np.ones((len(nu), 1))
     if m.scattering:
@@ -141,7 +143,9 @@ def _blur(m: Measurement, nharm: int) -> Array:
     A fit moves a portrait to where its noise best matches the template. Unblurred, the average
     would come out sharper than the template each time, until noise had become a feature.
     """
-    own, shared, others = m.covariance[:2, :2], m.covariance[:2, 2:], m.covariance[2:, 2:]
+    own = m.covariance[:2, :2]
+    shared = m.covariance[:2, 2:]
+    others = m.covariance[2:, 2:]
     covariance = own - shared @ np.linalg.solve(others, shared.T)  # at the scattering fitted
     slopes = channel_phases(0.0, 1.0, m.bands[0].portrait.freqs[m.used], m.period, m.ref_freq)
     variances = covariance[0, 0] + 2 * covariance[0, 1] * slopes + covariance[1, 1] * slopes**2

@@ -163,7 +163,8 @@ def _build_each(
         try:
             built.append(_build_band(portraits, options, watcher))
         except MlanError as error:
-            first, size = band.entries[0], len(band.entries)
+            first = band.entries[0]
+            size = len(band.entries)
             if len(bands) == 1:
                 alone = size == len(portraits.entries) == 1 and first.extent
                 raise type(error)(f"{first.name}: {error}" if alone else str(error)) from None
@@ -179,7 +180,8 @@ def _build_band(portraits: Portraits, options: BuildOptions, watcher: Watcher) -
         given = options.subints
         subints = given if len(given) else SubintPortraits(portraits, options.dm, stack)
         alignment = align(portraits, subints=subints, **options.for_align())
-    entries, skipped = portraits.entries, alignment.skipped
+    entries = portraits.entries
+    skipped = alignment.skipped
     watcher.tell("warning", [entries[i].left_out(why) for i, why in sorted(skipped.items())])
     used = tuple(entry for i, entry in enumerate(entries) if i not in skipped)
     jitter = learn_jitter(used, alignment.template, options.dm, watcher)

@@ -107,7 +107,8 @@ def _same_noise(first: Observation, second: Observation) -> bool:
     shared = a.any(axis=1) & b.any(axis=1)
     if not shared.any():
         return False
-    a, b = _without_pulse(a[shared]), _without_pulse(b[shared])
+    a = _without_pulse(a[shared])
+    b = _without_pulse(b[shared])
     shorter, longer = sorted(max(own.duration, 1) for own in (first, second))
     expected = _ALIKE * np.sqrt(shorter / longer)  # one may be a part of the other
     needed = np.clip(_CHANCE / np.sqrt(2 * a.size), expected, _IDENTICAL)
@@ -116,7 +117,8 @@ def _same_noise(first: Observation, second: Observation) -> bool:
 
 def _upper_harmonics(own: Observation, like: Observation, nharm: int) -> Array:
     """The top half of ``nharm`` harmonics, dedispersed, on the channels and epoch of ``like``."""
-    p, grid = own.portrait, like.portrait
+    p = own.portrait
+    grid = like.portrait
     spectra = edge_harmonics(p.dedispersed(grid.dm, grid.centre_freq), nharm)
     if own.epoch != like.epoch:
         with suppress(MlanError):  # the predictor of a part may not reach over the whole

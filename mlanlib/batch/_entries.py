@@ -45,7 +45,8 @@ def entries_of(data: Any) -> tuple[list[Entry], list[MlanError]]:
         data = [data]
     if not isinstance(data, Iterable):
         raise MlanError(f"give a list of archives, observations or portraits, not {data!r}")
-    entries, errors = [], []
+    entries = []
+    errors = []
     again = _Again(data)
     for index, item in enumerate(data):
         if isinstance(item, str | os.PathLike):

@@ -129,7 +129,8 @@ def _unlike(pairs: Sequence[Pair]) -> bool:
 
 def _rms_differences(pairs: Sequence[Pair]) -> tuple[float, float]:
     """Of TOAs and of DMs, each in units of the larger of its two errors."""
-    toas, dms = [], []
+    toas = []
+    dms = []
     for new, old in pairs:
         gap = wrap(new.phase - old.phase_at(new.ref_freq))
         toas.append(gap / max(new.phase_err, old.phase_err))

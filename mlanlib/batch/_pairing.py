@@ -84,7 +84,8 @@ def group_by_time(items: Sequence[Any], known: dict[int, Extent]) -> list[Any]:
 
     Their extents are ``known`` by index. One that has none stays alone.
     """
-    order, pairs = sorted(known, key=lambda i: known[i].start), []
+    order = sorted(known, key=lambda i: known[i].start)
+    pairs = []
     for place, i in enumerate(order):
         end = bisect_left(order, known[i].end, key=lambda j: known[j].start)
         pairs += [(-_shared(known[i], known[j]), i, j) for j in order[place + 1 : end]]

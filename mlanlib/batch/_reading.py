@@ -40,7 +40,8 @@ class Portraits:
         self._passes = 0
 
     def __iter__(self) -> Iterator[Portrait]:
-        usable, errors = [], []
+        usable = []
+        errors = []
         doubts: list[str] = []
         for entry in self._watcher.progress(self.entries):
             try:

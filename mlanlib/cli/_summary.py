@@ -62,7 +62,8 @@ def _say_doubts(toas: Sequence[TOA], args: Namespace) -> None:
     """One line for each kind of warning, the gravest first."""
     for kind in KINDS:
         if doubted := [toa for toa in toas if kind in toa.doubts]:
-            first, more = doubted[0], len(doubted) - 1
+            first = doubted[0]
+            more = len(doubted) - 1
             note = next(note for note in first.warnings if getattr(note, "kind", "") == kind)
             who = f"{first.name} and {count(more, 'more TOA')}" if more else first.name
             say(f"warning: {who}: {note} (-doubts {kind})")

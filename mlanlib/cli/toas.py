@@ -182,7 +182,8 @@ def _measure_all(
     measure: Callable[..., Iterator[Outcome]], paths: list[str], args: argparse.Namespace
 ) -> list[Outcome]:
     """Run `measure_archives` with its options bound, on ``--jobs`` processes, showing progress."""
-    outcomes, assess = [], not (args.quiet or args.smooth)
+    outcomes = []
+    assess = not (args.quiet or args.smooth)
     on_fit = partial(_plot, make_folder(args.plot), args.overwrite) if args.plot else None
     workers = partial(ProcessPoolExecutor, initializer=_start_worker)
     bar = tqdm(total=len(paths), unit="archive", disable=args.quiet or None, leave=False)
@@ -233,7 +234,8 @@ def _plot(folder: Path, overwrite: bool, toa: TOA) -> None:
     """Draw one fit into the folder of ``--plot``."""
     # Archives in different folders may share a name.
     tag = hashlib.sha256(ascii(toa.name).encode()).hexdigest()[:6]
-    name, subint = Path(toa.name).name, toa.flags["subint"]
+    name = Path(toa.name).name
+    subint = toa.flags["subint"]
     with drawing(folder / f"{name[:120]}.{subint}.{tag}.png", overwrite) as plot:
         title = f"{escape(name)}, subintegration {subint}"
         plot.plot_fit(toa.measurement, title, warnings=toa.warnings)

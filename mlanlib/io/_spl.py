@@ -60,9 +60,12 @@ def parse_spl(content: bytes, name: str) -> SplineTemplate:
     with refusing("is not a complete .spl template ({})", TypeError, AttributeError, IndexError):
         items = _Unpickler(io.BytesIO(content), encoding="latin1").load()
         _, source, datafile, mean, eigen, tck = items
-        mean, eigen = _array(mean), _array(eigen)
+        mean = _array(mean)
+        eigen = _array(eigen)
         if eigen.size:
-            knots, coefficients, degree = _array(tck[0]), _array(tck[1]), int(tck[2])
+            knots = _array(tck[0])
+            coefficients = _array(tck[1])
+            degree = int(tck[2])
             parts = eigen.T, knots, coefficients[:, : len(knots) - degree - 1], degree
         else:
             parts = np.zeros((0, mean.size)), np.zeros(0), np.zeros((0, 0)), 0
@@ -74,7 +77,8 @@ def parse_spl(content: bytes, name: str) -> SplineTemplate:
 
 
 def format_spl(template: SplineTemplate) -> bytes:
-    eigen, coefficients = template.eigenprofiles, template.coefficients
+    eigen = template.eigenprofiles
+    coefficients = template.coefficients
     if not len(eigen) and len(template.knots):  # a null component keeps the frequency span
         eigen = np.zeros((1, len(template.mean_profile)))
         coefficients = np.zeros((1, coefficients.shape[1]))

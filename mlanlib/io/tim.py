@@ -36,7 +36,8 @@ RESERVED = ("error", "freq", "scale", "mjd", "flags", "obs", "name")
 
 LONGEST_VALUE = 31
 """The characters of a flag's value that tempo2 has room for."""
-_MOST_FLAGS, _LONGEST_LINE = 39, 999  # its other limits
+_MOST_FLAGS = 39  # that tempo2 takes on a line
+_LONGEST_LINE = 999  # characters that it reads of one
 # Left out, in this order, from a line that would have too many flags. Others nearly imply them.
 _SPARE = ("fratio", "chbw", "warnings", "bw", "fe")
 
@@ -165,7 +166,8 @@ def _steps(old_lines: list[str], new_lines: list[str]) -> Iterator[str]:
                 "they need a JUMP and a DMJUMP, which mlan noise adds; mlan template --align-to "
                 "keeps an earlier template's zero point"
             )
-    before, now = _topocentric(old), _topocentric(new)
+    before = _topocentric(old)
+    now = _topocentric(new)
     if before and now - before:
         yield "only some of its DMs were measured with --no-bary; measure all in the same way"
 
@@ -178,7 +180,8 @@ def _topocentric(lines: list[dict[str, str]]) -> set[bool]:
 
 def warn_of_limits(lines: Iterable[str]) -> None:
     """Warn if tempo2 or PINT cannot use a file of these TOA lines."""
-    faults, has_dm = set(), set()
+    faults = set()
+    has_dm = set()
     for line in lines:
         flags = _FLAG.findall(line)
         has_dm.add("pp_dm" in dict(flags))
@@ -259,10 +262,8 @@ def _in_force(lines: list[tuple[Path, int, str]], skips: bool) -> str | None:
     active: dict[str, str | None] = {}
     sums = {"TIME": 0.0, "PHASE": 0.0}  # these add up; the others replace
     for file, number, line in lines:
-        (key, *values), command = (
-            line.upper().split(),
-            f"{line[:40]} (line {number} of {file.name})",
-        )
+        key, *values = line.upper().split()
+        command = f"{line[:40]} (line {number} of {file.name})"
         if key in ("SKIP", "NOSKIP"):
             active["SKIP"] = command if key == "SKIP" else None
         elif (skips and active.get("SKIP")) or TOA_LINE.match(line):

@@ -38,7 +38,8 @@ class BandedTemplate(Template):
             raise MlanError("give at least one band, and the number of each one's zero point")
         labels: dict[str, Any] = {"source": self.source or self.bands[0].source}
         labels["position"] = self.position or self.bands[0].position
-        bands, first = [], 1
+        bands = []
+        first = 1
         for band, tie in zip(self.bands, self.ties, strict=True):
             name = self.name if len(set(self.ties)) == 1 else f"{self.name}.zero{tie}"
             band = band.with_zero_id(self._anchor(tie).zero_id)

@@ -114,14 +114,16 @@ def fit_observations(
     options: ToaOptions,
 ) -> Fitted:
     """Refer the bands to the first one's epoch, and fit them."""
-    first, notes = bands[0], [note for band in bands for note in band.warnings]
+    first = bands[0]
+    notes = [note for band in bands for note in band.warnings]
     with naming(" + ".join(band.name for band in bands)):
         sites = {options.site or site_name(band.telescope) for band in bands}
         if len(sites) > 1 or not all(same_pulsar(first, band) for band in bands):
             raise MlanError("bands of different pulsars or telescopes cannot share a TOA")
         portraits = []
         for band, offset in zip(bands, offsets, strict=True):
-            p, lag = band.portrait, 0.0 if band is first else first.turns_until(band)
+            p = band.portrait
+            lag = 0.0 if band is first else first.turns_until(band)
             shift = lag - as_number(offset, "offsets")
             portraits.append(replace(p, shifts=p.shifts + shift) if shift else p)
         try:
@@ -146,8 +148,11 @@ def _arrival(band: Observation, site: str, freq: float, phase: float, error: flo
 
 def wideband_toa(fitted: Fitted, options: ToaOptions) -> TOA:
     """The TOA of a whole fit, with the DM as a timing program wants it."""
-    bands, m, first = fitted.bands, fitted.measurement, fitted.bands[0]
-    doppler, held = 1.0, m.dm_err == 0
+    bands = fitted.bands
+    m = fitted.measurement
+    first = fitted.bands[0]
+    doppler = 1.0
+    held = m.dm_err == 0
     if options.barycentric and not held:
         with naming(first.name):
             if first.position is None:
@@ -170,12 +175,14 @@ _FAINT = 4  # a channel's S/N below which a noise peak may have taken the pulse'
 
 def narrowband_toas(fitted: Fitted, options: ToaOptions) -> list[TOA]:
     """A TOA for each channel, at its own frequency and with no DM."""
-    m, toas = fitted.measurement, []
+    m = fitted.measurement
+    toas = []
     finding = f"a channel's S/N is under {_FAINT}, so its error is not Gaussian"
     faint = Doubt("faint", finding, advice_taken(m.bands, options))
     channels = fit_channels(m, options)
     for band, offset, own in zip(fitted.bands, fitted.offsets, channels, strict=True):
-        p, used = band.portrait, np.flatnonzero(own.fit.used)
+        p = band.portrait
+        used = np.flatnonzero(own.fit.used)
         phases = wrap(own.fit.phases + p.shifts - offset)[used]
         results = [p.freqs[used], phases, own.errors, own.snrs, own.gofs, own.error_ratios]
         table = _flags.fluxes(own.fit) if options.flux else None

@@ -18,7 +18,8 @@ Flags = dict[str, str]
 def label_flags(bands: Sequence[Observation], fits: Sequence[BandFit], freqs: Array) -> Flags:
     """What was observed, of which the channels at ``freqs`` MHz were used."""
     first = bands[0].portrait
-    frontend, backend = _each(b.frontend for b in bands), _each(b.backend for b in bands)
+    frontend = _each(b.frontend for b in bands)
+    backend = _each(b.backend for b in bands)
     width = np.ptp(first.freqs) / (first.nchan - 1) if first.nchan > 1 else bands[0].bandwidth
     nchan = sum(band.portrait.nchan for band in bands)
     return {
@@ -93,7 +94,9 @@ def fluxes(fit: BandFit) -> Array:
 
     A flux is the amplitude of eq. B1 times the template's mean, in the data's units.
     """
-    p, used, template = fit.portrait, fit.used, fit.template
+    p = fit.portrait
+    used = fit.used
+    template = fit.template
     profiles = template(p.freqs, p.nbin, p.period)[used]
     means = template.mean_levels(p.freqs, p.nbin, p.period)[used]
     if fit.taus[used].any():  # scattering keeps the mean, and makes the amplitude less certain
