@@ -7,7 +7,6 @@ import os
 import secrets
 import shutil
 import tempfile
-import traceback
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -16,7 +15,7 @@ from typing import Any
 from numpy.lib.npyio import NpzFile
 
 from ._arrays import one
-from .errors import MlanError, naming
+from .errors import MlanError, is_our_bug, naming
 
 PathLike = str | os.PathLike[str]
 
@@ -83,9 +82,8 @@ def float_or_nan(value: Any) -> float:
 def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
     """Turn what a damaged file causes into a refusal, with the cause's words in place of ``{}``.
 
-    Another library's parser may raise anything at such a file, so all its errors count. An error
-    from our own code counts only if it is a KeyError, a ValueError, an ArithmeticError or one of
-    ``kinds``. Any other is a bug of ours, and is raised as it is.
+    Another library's parser may raise anything at such a file, so all its errors count. A bug of ours
+    is raised as it is, unless it is one of ``kinds``.
     """
     try:
         yield
@@ -94,9 +92,7 @@ def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
     except Exception as error:
         if isinstance(error, OSError) and error.errno:  # the system's fault, such as a full disk
             raise
-        where = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
-        ours = where.is_relative_to(Path(__file__).parent)
-        if ours and not isinstance(error, (KeyError, ValueError, ArithmeticError, *kinds)):
+        if is_our_bug(error) and not isinstance(error, kinds):
             raise
         cause = " ".join(str(error).split())[:_LONGEST_CAUSE]
         raise MlanError(message.format(cause)) from error

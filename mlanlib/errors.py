@@ -1,8 +1,10 @@
 """The library's one exception type, with its two special cases, and its one warning type."""
 
 import threading
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
+from pathlib import Path
 
 __all__ = ["CalibratorError", "MlanError", "MlanWarning", "NoDetectionError"]
 
@@ -25,6 +27,13 @@ class CalibratorError(MlanError):
 
 class MlanWarning(UserWarning):
     """There is a result, and a reason to look at it before trusting it."""
+
+
+def is_our_bug(error: Exception) -> bool:
+    """Whether a line of ours raised it, and it is no missing entry or bad value of some input."""
+    where = Path(traceback.extract_tb(error.__traceback__)[-1].filename)
+    from_input = isinstance(error, KeyError | ValueError | ArithmeticError | OSError)
+    return where.is_relative_to(Path(__file__).parent) and not from_input
 
 
 @contextmanager

@@ -169,7 +169,7 @@ def sample_of(subints: Sequence[Portrait], template: Template, reference: Refere
     """What the template leaves in some of ``subints``. The others are never looked up."""
     sampler = Sampler(template, reference, len(subints))
     for index in sorted(sampler.chosen):
-        with suppress(MlanError):
+        with suppress(MlanError):  # a subintegration may be faint, zapped or ruled by interference
             m = _fit(subints[index], template, reference)
             lined = line_up(m.bands[0], reference.nbin // 2)
             sampler.add(index, m, lined, weighting_noise(m.bands[0], lined))

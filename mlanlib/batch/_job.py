@@ -167,7 +167,7 @@ def _one_frequency(bands: list[Observation], templates: list[Template]) -> bool:
 
 def _drift(archive: Archive) -> str | None:
     """Why pieces of an archive hold no detection, if the whole shows a pulse that drifts."""
-    with suppress(MlanError):
+    with suppress(MlanError):  # rows that cannot be averaged tell nothing of drift
         warnings = archive.average().warnings if len(archive) > 1 else ()
         if warnings:  # an average's only warning is of drift
             finding = getattr(warnings[0], "finding", warnings[0])

@@ -113,7 +113,7 @@ def _system(band: FolderBand, old: Template, zero: OldZero) -> str:
 def _pairs(olds: dict[Entry, Template], part: Alignment) -> Iterator[Pair]:
     """Each entry's fits with both templates, in the channels that the old one has."""
     for entry, old in olds.items():
-        with suppress(MlanError):  # the old template detects no pulse in it
+        with suppress(MlanError):  # the old template misses its pulse, or all its channels
             p = entry.read().portrait
             p = replace(p, weights=p.weights * old.prepared(p.freqs, p.nbin, p.period).live)
             lone = len(part.freqs) == 1 or np.count_nonzero(p.live) == 1

@@ -83,7 +83,7 @@ def _tie(parts: Parts, band: FolderBand, fixed: FolderBand) -> bool:
     by_systems = defaultdict(list)
     for own, other in _simultaneous(band, fixed):
         if parts[fixed].template.tied_system in ("", other.system):
-            with suppress(MlanError):  # one of the two shows no pulse
+            with suppress(MlanError):  # no pulse in one, or no predictor that spans both
                 pair = _fits(own.read(), parts[band], other.read(), parts[fixed])
                 by_systems[own.system, other.system].append(pair)
     if not by_systems:

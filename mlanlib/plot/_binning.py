@@ -71,7 +71,7 @@ class Subbands:
         """Each subband's own phase less the fit's, and its error, in turns; NaN if too faint."""
         found = np.full((2, len(self.freqs)), np.nan)
         for i in np.flatnonzero(np.isfinite(self.noise)):
-            with suppress(MlanError):
+            with suppress(MlanError):  # too faint or constant, and so left blank
                 portrait = Portrait(self.data[[i]], self.freqs[[i]], period)
                 shape = Template.from_array(self.shapes[[i]], self.freqs[[i]])
                 m = measure(portrait, shape, fix_dm=True, min_significance=_DETECTED, warn=False)

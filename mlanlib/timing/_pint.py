@@ -20,7 +20,7 @@ from loguru import logger
 from pint import solar_system_ephemerides as ephemerides
 from pint.observatory import bipm_default, get_observatory, global_clock_corrections
 
-from ..errors import TURN, MlanError
+from ..errors import TURN, MlanError, is_our_bug
 
 # Remarks that change nothing, or that the readers of par and tim files put in their own words.
 _SAID_ELSEWHERE = re.compile(
@@ -48,6 +48,8 @@ def quietly(doing: str) -> Iterator[list[str]]:
         except MlanError:
             raise
         except Exception as error:  # PINT raises every kind, even bare ones, for a bad file
+            if is_our_bug(error):
+                raise
             cause = " ".join(str(error).split())[:300] or type(error).__name__
             raise MlanError(f"PINT failed while {doing}: {cause}") from error
     notes += _as_notes(remarks)
