@@ -82,8 +82,8 @@ def float_or_nan(value: Any) -> float:
 def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
     """Turn what a damaged file causes into a refusal, with the cause's words in place of ``{}``.
 
-    Another library's parser may raise anything at such a file, so all its errors count. A bug of ours
-    is raised as it is, unless it is one of ``kinds``.
+    Another library's parser may raise anything at such a file, so all its errors count. A bug of
+    ours is raised as it is, unless it is one of ``kinds``.
     """
     try:
         yield
