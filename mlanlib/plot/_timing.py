@@ -28,7 +28,10 @@ _LABELS = {
 }
 _DM_UNIT = "($10^{-3}$ pc cm$^{-3}$)"
 _NOISE_COLOURS = {"red noise": "#882255", "DM noise": "#E69F00"}
-_SYSTEM_COLOURS = ("#000000", "#E69F00", "#56B4E9", "#882255", "#117733", "#332288", "#999933")
+_SYSTEM_COLOURS = (
+    *("#000000", "#E69F00", "#56B4E9", "#882255", "#117733", "#332288", "#999933"),
+    *("#CC6677", "#44AA99", "#AA4499"),
+)
 _SHARED = "0.55"  # the panels that belong to no one system
 
 
