@@ -21,7 +21,7 @@ from noise_helpers import loaded, noise
 from threadpoolctl import threadpool_limits
 
 import mlanlib
-from mlanlib.timing import NoiseLikelihood, _peak, prepare_noise, simulate_campaign
+from mlanlib.timing import NoiseLikelihood, _best_noise, prepare_noise, simulate_campaign
 from mlanlib.timing._missing import missing_terms
 
 PAR = """PSR J0000+0000
@@ -86,8 +86,8 @@ def events(par, count=10):
             if "JUMP -be" in str(missing_terms(likelihood.timing, fitted)):
                 found[i] += 1
             else:
-                peak = _peak.climb(fitted, fitted.linear, _peak.first_guess(fitted))
-                feigned[i] += _peak.gain_by_processes(fitted, fitted.linear, peak) > 5
+                peak = _best_noise.climb(fitted, fitted.linear, _best_noise.first_guess(fitted))
+                feigned[i] += _best_noise.gain_by_processes(fitted, fitted.linear, peak) > 5
     print(f"| step (µs) | found, of {count} | missed, and noise gains over 5 in ln L |")
     print("|---|---|---|")
     for size, hits, false in zip(sizes, found, feigned, strict=True):

@@ -19,12 +19,12 @@ from pint.models.parameter import funcParameter
 from scipy import special, stats
 
 from .._arrays import Array
+from ._best_noise import climb, first_guess, gain_by_processes
 from ._fitter import Linearised, beyond_limits
 from ._freeing import BY_FLAG, jump_names
 from ._linear import independent, least_squares
 from ._noise_model import NoiseModel, frequency_counts, has_free_dmx
 from ._par import PROCESSES, has
-from ._peak import climb, first_guess, gain_by_processes
 from ._pint import session
 from ._zero_points import jump_masks, selector
 

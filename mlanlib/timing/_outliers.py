@@ -79,10 +79,13 @@ class OutlierTest:
         mjds, epochs = self._timing.mjds, []
         left = np.ones(len(mjds), bool)
         for i in positions:
-            epoch = np.flatnonzero(left & (np.abs(mjds - mjds[i]) < _EPOCH))
-            if left[i] and self._lead_of_dm_change(epoch) > (-_ODDS if i in expected else _ODDS):
-                epochs.append(epoch)
-                left[epoch] = False
+            near = np.flatnonzero(left & (np.abs(mjds - mjds[i]) < _EPOCH))
+            # The par's DMX may set a TOA apart even from those of the same day.
+            tries, odds = ([near, np.array([i])], -_ODDS) if i in expected else ([near], _ODDS)
+            for epoch in tries:
+                if left[i] and self._lead_of_dm_change(epoch) > odds:
+                    epochs.append(epoch)
+                    left[epoch] = False
         return epochs
 
     def _lead_of_dm_change(self, epoch: Array) -> float:

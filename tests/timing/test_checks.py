@@ -10,8 +10,8 @@ from timing_helpers import K, noisy
 
 from mlanlib import MlanError, MlanWarning
 from mlanlib.timing import NoiseLikelihood, _outliers, load_timing, prepare_noise, sample_noise
+from mlanlib.timing._best_noise import climb, first_guess, gain_by_processes
 from mlanlib.timing._missing import missing_terms
-from mlanlib.timing._peak import climb, first_guess, gain_by_processes
 
 CASES = Path(__file__).parent / "cases" / "noise"
 FEW = "TNREDC 8\nTNDMC 8\n"  # frequencies, which makes every fit quick
