@@ -1,7 +1,7 @@
 """Benchmarks of the search for missing terms: ``python tests/benchmark_terms.py PART [N]``.
 
 quiet   How many of N simulated campaigns (40) with true red and DM noise, and no event at the
-        observatory, get a term or a warning? (2 minutes)
+        observatory, get a term or a warning? (3 minutes)
 events  How often, in N simulated campaigns (10) of white noise for each size, is a step at a
         change of backend found? If it is not, does it pass for red or DM noise? (1 minute)
 

@@ -4,7 +4,7 @@ errors    Are the timing parameters' errors honest? Each of N simulated campaign
           each) has its own red and DM noise, from too weak to detect to strong. It goes from
           portraits to the timing model as ``mlan noise`` does.
 published How long do the 660 real TOAs of B1937+21 take, by default? (2 minutes)
-large     How long do 1,000 simulated TOAs of 8 systems take? (1 minute)
+large     How long do 1,000 simulated TOAs of 8 systems take? (2 minutes)
 samplers  Do nested and Gibbs sampling agree on the real TOAs of B1855+09? (3 minutes)
 outliers  Are good TOAs spared and bad ones named, in N simulated data sets of each of two
           kinds? (25; 5 minutes)
@@ -169,9 +169,7 @@ def outlier_trial(model, toas, rng):
 
 
 def moved(par, count=20):
-    theirs, tim = (
-        datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim")
-    )
+    theirs, tim = (datasets.fetch(f"B1855+09/B1855+09.12yv4.wb.{end}") for end in ("par", "tim"))
     lines = Path(tim).read_text().splitlines()
     rows = [i for i, line in enumerate(lines) if "-pp_dm" in line and not line.startswith("C ")]
     whole = load_timing(theirs, tim, ephem="DE440")
