@@ -95,13 +95,14 @@ class _Checked:
         """The positions of bad TOAs, and the first and last MJD of each brief change of DM."""
         fitted, flag = self.complete.timing, self.plain.noise_model.flag
         test = OutlierTest(fitted, flag)
-        named = test.named
+        named = theirs = test.named
         has_dmx = "DispersionDMX" in self.given.model.components
         if len(named) and (has_dmx or noise_terms(self.given.model)[0]):
             # What the par's own model explains is spared, unless it would wreck ours.
             theirs = self.given.also_free(self.terms).outliers(group_by=flag)
             named = np.union1d(np.intersect1d(named, theirs), test.wreckers())
-        epochs = test.dm_changes(named, expected=has_dmx)
+        explained_by_dmx = np.setdiff1d(named, theirs if has_dmx else named)
+        epochs = test.dm_changes(named, expected=explained_by_dmx)
         bad = np.setdiff1d(named, [i for epoch in epochs for i in epoch])
         return bad, [(fitted.mjds[epoch].min(), fitted.mjds[epoch].max()) for epoch in epochs]
 

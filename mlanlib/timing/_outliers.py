@@ -70,19 +70,22 @@ class OutlierTest:
         misses = np.array([self._gain([row], self._unit_columns([row])) for row in rows])
         return np.unique(rows[misses > self._sizes[rows]] % len(self._timing))
 
-    def dm_changes(self, positions: Array, expected: bool) -> list[Array]:
+    def dm_changes(self, positions: Array, expected: Array) -> list[Array]:
         """The epochs of these TOAs at which a brief change of DM is a better cause than a fault.
 
         Each is the positions of all its TOAs. Where a TOA's own DM is too rough to decide, a
-        change is taken only if such are ``expected``.
+        change is taken only at the positions where one is ``expected``.
         """
         mjds, epochs = self._timing.mjds, []
         left = np.ones(len(mjds), bool)
         for i in positions:
-            epoch = np.flatnonzero(left & (np.abs(mjds - mjds[i]) < _EPOCH))
-            if left[i] and self._lead_of_dm_change(epoch) > (-_ODDS if expected else _ODDS):
-                epochs.append(epoch)
-                left[epoch] = False
+            near = np.flatnonzero(left & (np.abs(mjds - mjds[i]) < _EPOCH))
+            # The par's DMX may set a TOA apart even from those of the same day.
+            tries, odds = ([near, np.array([i])], -_ODDS) if i in expected else ([near], _ODDS)
+            for epoch in tries:
+                if left[i] and self._lead_of_dm_change(epoch) > odds:
+                    epochs.append(epoch)
+                    left[epoch] = False
         return epochs
 
     def _lead_of_dm_change(self, epoch: Array) -> float:

@@ -25,6 +25,7 @@ from ..errors import TURN, MlanError, is_our_bug
 # Remarks that change nothing, or that the readers of par and tim files put in their own words.
 _SAID_ELSEWHERE = re.compile(
     "T2CMETHOD|TIMEEPH|DILATEFREQ|UNITS|TCB to TDB|T2 binary|TZRMJD is not set|NHARMS|TNEQ"
+    "|PLDMNoise, and DMWaveX cannot"  # they can: a brief change of DM gets a window beside noise
 )
 _READ_BY_US = ("EPHVER", "DM_SERIES", "TNSUBTRACTPOLY")
 _UNKNOWN_LINE = re.compile(r"Unrecognized parfile line '([^\s']+)")
