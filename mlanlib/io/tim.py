@@ -296,7 +296,8 @@ def repeated(path: PathLike, toas: Iterable[TOA]) -> int:
     names = set(map(data_of, lines))
     by_day = defaultdict(list)
     for arrival in map(_Arrival.of, lines):
-        by_day[arrival.site, int(arrival.mjd)].append(arrival)
+        for step in (-1, 0, 1):  # a copy's epoch may fall on the other side of midnight
+            by_day[arrival.site, int(arrival.mjd) + step].append(arrival)
     count = 0
     for line in map(str, toas):
         new = _Arrival.of(line)
@@ -310,18 +311,28 @@ class _Arrival(NamedTuple):
     freq: float
     duration: float
     bandwidth: float
+    joint_low: float
+    """The lowest frequency of a joint fit, whose own may be far from a band's; or else NaN."""
 
     @classmethod
     def of(cls, line: str) -> "_Arrival":
         _, freq, mjd, _, site, *_ = line.split()
         flags = _flags_of(line)
         duration, bandwidth = (float_or_nan(flags.get(name)) for name in ("tobs", "bw"))
-        return cls(site, float(mjd), float_or_nan(freq), duration, bandwidth)
+        ratio = float_or_nan(flags.get("fratio"))
+        low = bandwidth / (ratio - 1) if "combined" in flags and ratio > 1 else math.nan
+        return cls(site, float(mjd), float_or_nan(freq), duration, bandwidth, low)
+
+    def spans(self, other: "_Arrival") -> bool:
+        """Whether this is a joint fit that reaches over the frequency of ``other``."""
+        return self.joint_low < other.freq < self.joint_low + self.bandwidth
 
     def repeats(self, other: "_Arrival") -> bool:
         """Whether both lie well within the same stretch of time and of frequency."""
-        same_time = abs(self.mjd - other.mjd) * 86400 < min(self.duration, other.duration) / 4
-        return same_time and abs(self.freq - other.freq) < min(self.bandwidth, other.bandwidth) / 4
+        # An average may take the epoch of any of its subintegrations, not only the middle one.
+        same_time = abs(self.mjd - other.mjd) * 86400 < min(self.duration, other.duration) / 2
+        same_band = abs(self.freq - other.freq) < min(self.bandwidth, other.bandwidth) / 4
+        return same_time and (same_band or self.spans(other) or other.spans(self))
 
 
 def shortened(value: str) -> str:

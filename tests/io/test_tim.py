@@ -9,7 +9,7 @@ import pytest
 from helpers import pint_toas
 
 from mlanlib import TOA, Epoch, MlanError, MlanWarning, write_tim
-from mlanlib.io.tim import shortened
+from mlanlib.io.tim import repeated, shortened
 
 ONE = TOA("x.ar", 400, Epoch(59000), 1e-6, "gmrt", 10, 1e-4)
 
@@ -166,3 +166,24 @@ def test_times_come_back_through_pint(tmp_path, epoch, utc):
     write_tim(tmp_path / "o.tim", [TOA("x.ar", 400, epoch, 1e-6, "gmrt", 10, 1e-4)])
     (toa,) = pint_toas(tmp_path / "o.tim")
     assert abs((toa.mjd - Time(utc, scale="utc")).to_value("ns")) < 1
+
+
+def test_a_copy_is_known_at_another_epoch_and_within_a_joint_fit(tmp_path):
+    def toa(name, freq, seconds, **flags):
+        flags = {"tobs": "240", "bw": "100"} | flags
+        return replace(ONE, name=name, freq=freq, epoch=Epoch(59000, seconds), flags=flags)
+
+    low, high = toa("low", 450, 1000), toa("high", 1350, 1000)
+    joint = toa("both", 590, 1000, bw="1100", fratio="3.75", combined="other")
+    cases = [
+        (low, toa("scrunched", 450, 1090), 1),
+        (low, toa("next", 450, 1240), 0),
+        (toa("late", 450, -10), toa("early", 450, 10), 1),
+        (low, high, 0),
+        (joint, high, 1),
+        (high, joint, 1),
+        (joint, toa("third", 2500, 1000), 0),
+    ]
+    for old, new, count in cases:
+        write_tim(tmp_path / "t", [old], overwrite=True)
+        assert repeated(tmp_path / "t", [new]) == count, (old.name, new.name)
