@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 
-from .._subintegrations import Phases, band_jitter
+from .._subintegrations import Cells, Phases, band_jitter
 from ..errors import MlanError, NoDetectionError
 from ..io.psrfits import Archive
 from ..template import Template, TemplateJitter
@@ -10,7 +10,12 @@ from ._entries import Entry
 from ._job import Job
 from ._options import BatchOptions
 from ._reading import Watcher
-from ._time_axis import phases_of
+from ._time_axis import cells_of
+
+_STRAY = (
+    "a subintegration's pulse is far from the others', which can pass for scattering or a change "
+    "of shape in the template; zap it (mlan toas -T --errors robust names it), and build again"
+)
 
 
 def learn_jitter(
@@ -27,11 +32,23 @@ def _phases(entries: Sequence[Entry], job: Job, watcher: Watcher) -> Iterator[Ph
     for entry in watcher.progress(entries):
         try:
             with Archive(entry.name) as archive:
-                phases = phases_of(archive, job.fit)
+                cells = cells_of(archive, job.fit)
         except NoDetectionError:
             continue
         except MlanError as error:
             watcher.tell("warning", [f"{error}; so it tells the template nothing of jitter"])
             continue
-        if phases:
-            yield phases
+        if cells is None:
+            continue
+        if _strays_matter(cells, range(entry.rows)):
+            watcher.tell("warning", [f"{entry.name}: {_STRAY}"])
+        yield cells.phases()
+
+
+def _strays_matter(cells: Cells, rows: range) -> bool:
+    """Whether they move the plain average, which the template is made of, by over its error."""
+    if not cells.strays.any():
+        return False
+    weights = cells.summary.weight
+    variance = sum(cells.variances(rows, weights, cells.scatter()))
+    return cells.stray_shift(rows, weights) ** 2 > variance

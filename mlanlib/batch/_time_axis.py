@@ -9,7 +9,6 @@ from .._arrays import Array
 from .._subintegrations import (
     LEAST_POINTS,
     Cells,
-    Phases,
     Variances,
     best_weights,
     proven_rate,
@@ -135,12 +134,12 @@ class TimeAxis:
         return (Doubt("stray", finding),)
 
 
-def phases_of(archive: Archive, fit: Fit) -> Phases | None:
-    """Where each subintegration's pulse is, less strays. None if that cannot show jitter."""
+def cells_of(archive: Archive, fit: Fit) -> Cells | None:
+    """Each subintegration against the archive's pulse. None if that cannot show jitter."""
     rows = tuned_alike(archive)
     reference = _reference(archive, rows, fit, robustly=True)
     cells = _cells(archive, rows, reference)
-    return cells.phases() if _one_observation(cells) and reference.bands[0].duration else None
+    return cells if _one_observation(cells) and reference.bands[0].duration else None
 
 
 def _doubted(average: Observation, doubts: tuple[Doubt, ...]) -> Observation:

@@ -90,3 +90,11 @@ def test_in_a_long_archive_the_strays_block_is_named(tmp_path):
     gains = np.where(stray, 30, 1)[:, None]
     path = write_subints(tmp_path / "a", 0.02 * stray, 30, gains=gains, freqs=FREQS[::8])
     assert "subintegration 300 to 302 is" in str(outcome(path, average=True).toas[0].warnings)
+
+
+def test_a_template_warns_of_a_stray_that_it_averages_in(tmp_path):
+    paths = [with_strays(tmp_path / "late", [7]), with_strays(tmp_path / "sound", [], seed=1)]
+    with pytest.warns(mlanlib.MlanWarning) as caught:
+        mlanlib.build_template(paths, iterations=1, scattering=False, shapes=False)
+    (words,) = (str(w.message) for w in caught if "far from the others'" in str(w.message))
+    assert words.startswith(str(paths[0]))
