@@ -1,6 +1,7 @@
 """The one way that text is read, and the one way that files are written."""
 
 import codecs
+import errno
 import io
 import math
 import os
@@ -90,7 +91,8 @@ def refusing(message: str, *kinds: type[Exception]) -> Iterator[None]:
     except MlanError:
         raise
     except Exception as error:
-        if isinstance(error, OSError) and error.errno:  # the system's fault, such as a full disk
+        # The system's fault, such as a full disk. Only a bad seek is the file's.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
             raise
         if is_our_bug(error) and not isinstance(error, kinds):
             raise

@@ -61,7 +61,8 @@ def plot_processes(parts: "ResidualParts") -> Figure:
     less = ", less the\ndelay of DM noise" if parts.dm.any() else ""
     times = np.array([parts.residuals[0] - parts.dm[0], parts.errors[0], parts.red[0]]) * 1e6
     dms = np.array([parts.residuals[1], parts.errors[1], parts.dm[1]]) * 1e3
-    mjds, order = parts.mjds, np.argsort(parts.mjds)
+    mjds = parts.mjds
+    order = np.argsort(parts.mjds)
     panels = zip(axes, (times, dms), _NOISE_COLOURS.items(), strict=True)
     for ax, (points, errors, curve), (label, colour) in panels:
         ax.errorbar(mjds, points, errors, fmt="o", ms=2.5, lw=0.6, color="0.25", ecolor="0.7")

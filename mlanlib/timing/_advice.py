@@ -39,7 +39,8 @@ def advice(likelihood: NoiseLikelihood, prior: Prior, samples: Array) -> list[st
 
 
 def _cause_of_edge(likelihood: NoiseLikelihood, edge: Edge, samples: Array, excess: Array) -> str:
-    model, parameter = likelihood.noise_model, edge.parameter
+    model = likelihood.noise_model
+    parameter = edge.parameter
     has_partner = np.sum(model.pairs == parameter.pair) == 2
     if KINDS[parameter.kind].is_factor and has_partner:
         low, high = np.percentile(samples[:, model.parameters.index(parameter)], [2.5, 97.5])

@@ -93,7 +93,8 @@ class _Checked:
 
     def outliers(self) -> tuple[Array, list[tuple[float, float]]]:
         """The positions of bad TOAs, and the first and last MJD of each brief change of DM."""
-        fitted, flag = self.complete.timing, self.plain.noise_model.flag
+        fitted = self.complete.timing
+        flag = self.plain.noise_model.flag
         test = OutlierTest(fitted, flag)
         named = theirs = test.named
         has_dmx = "DispersionDMX" in self.given.model.components

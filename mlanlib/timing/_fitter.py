@@ -24,7 +24,8 @@ _LIMITS = {  # the lowest and highest values that are physical; PINT refuses mos
 }
 _DONE = 1e-4  # a gain in chi-square: the next step would be a hundredth of an error bar
 _ROUNDING = 0.1  # a gain that the rounding of parameters and phases can hide
-_MAX_STEPS, _MAX_HALVINGS = 30, 8
+_MAX_STEPS = 30
+_MAX_HALVINGS = 8
 
 
 class FreedomNote(str):
@@ -46,14 +47,17 @@ class Noise:
 
     def __init__(self, model: Any, toas: Any) -> None:
         self.scales = model.scaled_wideband_uncertainty(toas) / measured_errors(toas)
-        bases, priors, owners = [np.zeros((len(self.scales), 0))], [np.zeros(0)], []
+        bases = [np.zeros((len(self.scales), 0))]
+        priors = [np.zeros(0)]
+        owners = []
         for name, part in model.components.items():
             if getattr(part, "introduces_correlated_errors", False):
                 weights = np.array(part.get_noise_weights(toas), float)
                 bases.append(np.array(part.get_wideband_noise_basis(toas), float)[:, weights > 0])
                 priors.append(weights[weights > 0])
                 owners += [name] * len(priors[-1])
-        self.basis, self.prior = np.hstack(bases), np.hstack(priors)
+        self.basis = np.hstack(bases)
+        self.prior = np.hstack(priors)
         self.owners = np.array(owners, str)  # the name of each column's component in PINT
 
 
@@ -71,9 +75,11 @@ class Linearised:
     @classmethod
     def of(cls, model: Any, toas: Any, shapes: bool) -> "Linearised":
         design, names, *_ = model.wideband_designmatrix(toas)
-        errors, n = measured_errors(toas), len(toas)
+        errors = measured_errors(toas)
+        n = len(toas)
         if not {"Offset", "PHOFF"} & set(names):
-            design, names = np.column_stack([np.repeat([1.0, 0], n), design]), ["Offset", *names]
+            design = np.column_stack([np.repeat([1.0, 0], n), design])
+            names = ["Offset", *names]
         design = np.hstack([design, shape_columns(toas)] if shapes else [design]).astype(float)
         jumps = [i for i, name in enumerate(names) if name.startswith("DMJUMP")]
         # With a free jump on every DM, the measured DMs no longer bear on the model's DM.
@@ -114,14 +120,19 @@ def fit(timing: Any) -> tuple[Any, bool]:
 
     It takes Gauss-Newton steps, each halved until it lowers chi-square.
     """
-    model, toas, shapes = copy.deepcopy(timing.model), timing.toas, timing.shapes
-    noise, about = Noise(model, toas), Linearised.of(model, toas, shapes)
+    model = copy.deepcopy(timing.model)
+    toas = timing.toas
+    shapes = timing.shapes
+    noise = Noise(model, toas)
+    about = Linearised.of(model, toas, shapes)
     explained = (*about.names, *model.get_params_of_component_type("NoiseComponent"))
     if held := listed([p for p in model.free_params if p not in explained]):
         timing = timing.noting(FreedomNote(f"held {held}: degenerate with other free parameters"))
     model.free_params = [p for p in model.free_params if p in about.names]
     for _ in range(_MAX_STEPS):
-        moving, step, chi2 = about, about.solve(noise), about.chi2(noise)
+        moving = about
+        step = about.solve(noise)
+        chi2 = about.chi2(noise)
         while beyond := beyond_limits(model, moving.by_name(step.steps)):
             moving = moving.without(beyond)  # holding these may push another past its limit
             step = moving.solve(noise)
@@ -130,7 +141,8 @@ def fit(timing: Any) -> tuple[Any, bool]:
         for halvings in range(1 if gain < _ROUNDING else _MAX_HALVINGS):
             trial = stepped(model, moving.by_name(step.steps / 2**halvings))
             if _chi2_of(trial, toas, about, noise) < chi2:
-                model, about = trial, Linearised.of(trial, toas, shapes)
+                model = trial
+                about = Linearised.of(trial, toas, shapes)
                 break
         else:
             break
@@ -161,7 +173,8 @@ def beyond_limits(model: Any, steps: dict[str, float]) -> list[str]:
     beyond = []
     for name, step in steps.items():
         if limits := _LIMITS.get(name.removesuffix("_2")):  # the suffix of an outer orbit
-            (low, high), value = limits, model[name].value
+            (low, high) = limits
+            value = model[name].value
             if low <= value <= high and not low <= value + step <= high:
                 beyond.append(name)
     return beyond
@@ -181,9 +194,13 @@ def listed(names: list[str]) -> str:
 
 def record(timing: Any) -> None:
     """Write a `Timing`'s span and goodness of fit into its model, as a par file states them."""
-    model, toas = timing.model, timing.toas
-    model.START.value, model.FINISH.value = toas.first_MJD, toas.last_MJD
-    model.NTOA.value, model.DMDATA.value = len(toas), True
-    model.CHI2.value, model.CHI2R.value = timing.chi2, timing.chi2 / max(timing.dof, 1)
+    model = timing.model
+    toas = timing.toas
+    model.START.value = toas.first_MJD
+    model.FINISH.value = toas.last_MJD
+    model.NTOA.value = len(toas)
+    model.DMDATA.value = True
+    model.CHI2.value = timing.chi2
+    model.CHI2R.value = timing.chi2 / max(timing.dof, 1)
     model.TRES.value = timing.weighted_rms * 1e6
     model.DMRES.value = np.average(timing.dm_residuals**2, weights=timing.dm_errors**-2) ** 0.5

@@ -29,7 +29,8 @@ def jump_names(model: Any) -> dict[str, str]:
 
 def freeing(model: Any, toas: Any, given: Sequence[str]) -> Any:
     """A copy of the model in which just these are free."""
-    names, jumps = [], []
+    names = []
+    jumps = []
     for name in map(str.strip, given):
         if words := BY_FLAG.fullmatch(name):
             jumps.append(f"{words[1].upper()} {words[2].lower()} {words[3]}")

@@ -30,8 +30,10 @@ from ._prior import Prior
 from ._stand_in import StandIn
 
 # Moves in a sweep. They were chosen by trial, and bear only on the speed.
-_SPECTRUM_STEPS, _WHITE_STEPS = 5, 40  # while there are no leaps
-_SPECTRUM_LEAPS, _WHITE_LEAPS = 2, 10
+_SPECTRUM_STEPS = 5  # while there are no leaps
+_WHITE_STEPS = 40
+_SPECTRUM_LEAPS = 2
+_WHITE_LEAPS = 10
 _LATER_STEPS = 3  # of the white noise, beside its leaps
 _SLOW_LEAPS = 0.3  # under the whole likelihood, for each pair of white-noise parameters
 
@@ -100,7 +102,9 @@ class _Stepper:
 
         ``log_likelihood`` gives a term for each pair, or one number if only one pair moves.
         """
-        pairs, prior, rng = self.model.pairs, self.prior, self.rng
+        pairs = self.model.pairs
+        prior = self.prior
+        rng = self.rng
         first, second = self.past[rng.integers(len(self.past), size=(2, nstep))]
         steps = (first - second) * moving / 30 ** rng.random((nstep, 1)) ** 2
         now = log_likelihood(vector) + np.bincount(pairs, prior.log_density(vector))
@@ -130,7 +134,8 @@ class _Leaper(_Stepper):
     def __init__(self, model: NoiseModel, prior: Prior, past: Array, rng: Generator) -> None:
         super().__init__(model, prior, past, rng)
         self._by_pair = StandIn(model, past)
-        groups, nwhite = self._by_pair.groups, 2 * len(model.systems)
+        groups = self._by_pair.groups
+        nwhite = 2 * len(model.systems)
         worth = effective_samples(past)
         slowness = np.array([worth[own].min() ** -3 for own in groups[:nwhite]])
         self._chances = slowness / slowness.sum()
@@ -174,7 +179,8 @@ class _Leaper(_Stepper):
         if not np.isfinite(log_ratio):
             return state
         model = self.model
-        old, new = model.scales(state.vector), model.scales(trial)
+        old = model.scales(state.vector)
+        new = model.scales(trial)
         products = model.linear.amended(state.products, old, new)
         height = model.log_likelihood(trial, products)
         taken = height + log_ratio > state.height - self.rng.exponential()

@@ -15,7 +15,8 @@ from ._prior import Prior
 _CREDIBILITY = 0.95
 _WEAKEST = 0.1  # the share of a prior's range that stands for no noise at all
 _DETECTED = 20  # the Bayes factor against that
-_NSAMPLE, _NGRID = 120, 46  # for `spectrum_limits`; the default prior then has steps of 0.2
+_NSAMPLE = 120  # for `spectrum_limits`; the default prior then has steps of 0.2
+_NGRID = 46
 
 
 def is_detected(logs: Array, low: float, high: float) -> bool:

@@ -91,7 +91,8 @@ class LinearModel:
         root = self.factor(scales, prior)
         best = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
         spread = linalg.solve_triangular(root[:-1, :-1], self._to_steps[:, :-1].T, trans="T")
-        steps, errors = self._to_steps @ np.append(best, -1), np.linalg.norm(spread, axis=0)
+        steps = self._to_steps @ np.append(best, -1)
+        errors = np.linalg.norm(spread, axis=0)
         return Solution(steps, errors, best[self._nstep :], float(root[-1, -1] ** 2))
 
     def height(self, scales: Array, prior: Array) -> float:
@@ -130,7 +131,8 @@ class LinearModel:
         The solution follows part of the noise, so that deviation is less than the error. It is
         nan where nothing is left.
         """
-        root, rows = self.factor(scales, prior), self.rows / scales[:, None]
+        root = self.factor(scales, prior)
+        rows = self.rows / scales[:, None]
         reach = linalg.solve_triangular(root[:-1, :-1], rows[:, :-1].T, trans="T")
         variance = 1 - np.sum(reach**2, axis=0)
         variance[variance < _ABSORBED] = np.nan
@@ -167,7 +169,8 @@ def mixture_error(offsets: Array, errors: Array) -> float:
 
 def independent(matrix: Array) -> Array:
     """Whether each column adds something to those before it."""
-    basis, size = np.zeros(matrix.shape[::-1]), np.zeros(matrix.shape[1])
+    basis = np.zeros(matrix.shape[::-1])
+    size = np.zeros(matrix.shape[1])
     for i, column in enumerate((matrix / np.linalg.norm(matrix, axis=0).clip(1e-300)).T):
         for _ in range(2):  # twice, for rounding error
             column = column - basis[:i] @ column @ basis[:i]

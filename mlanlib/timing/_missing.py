@@ -30,7 +30,8 @@ from ._zero_points import jump_masks, selector
 
 _FALSE_ALARM = 0.005  # the chance that noise alone brings in any of the candidates
 _RIVAL_CHANCE = 0.05  # the same for one candidate, if it takes away the detection of noise
-_DETECTED, _UNDETECTED = 5, 3  # the gain in ln L by red and DM noise: the least, and the most
+_DETECTED = 5  # the gain in ln L by red and DM noise: the least, and the most
+_UNDETECTED = 3
 _WORTH_A_FIT = 0.2  # a candidate's chance under the noise that was fitted without it
 _MOST_FITS = 3  # of candidates, for each term that is found
 _MOST_ROUNDS = 12
@@ -110,7 +111,8 @@ def _jumps(timing: Any, flag: str) -> list[list[str]]:
     """A JUMP and a DMJUMP for each piece of equipment, and for all of one flag together."""
     masks = jump_masks(timing.model, timing.toas)
     seen = {(timing.model[name].origin_name, mask.tobytes()) for name, mask in masks.items()}
-    singles, together = [], []
+    singles = []
+    together = []
     for key in dict.fromkeys((*_FLAGS, flag)):
         labels = np.array([label or "" for label in timing.flag(key)])
         unique, counts = np.unique(labels, return_counts=True)
@@ -207,7 +209,8 @@ class _Search:
 
     def _new_parts(self, candidates: list[list[str]]) -> list[list[str]]:
         """Each candidate without those of its terms that would add nothing to the design."""
-        design, errors = self.about.design, self.about.errors
+        design = self.about.design
+        errors = self.about.errors
         if "DM" in self.about.names:  # a fit never lets every DM jump away from it
             level = np.repeat([0, 1], len(errors) // 2)
             if independent(np.column_stack([design, level]) / errors[:, None])[-1]:

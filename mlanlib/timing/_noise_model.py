@@ -16,7 +16,8 @@ from ._par import PROCESSES, edited, noise_terms
 from ._pint import quietly
 
 _YEAR = 365.25 * 86400
-_NLINEAR, _NLOG = 50, 4  # the paper's numbers of frequencies
+_NLINEAR = 50  # the paper's numbers of frequencies
+_NLOG = 4
 _MAX_FREQUENCIES = 2000  # beyond this, one call takes many seconds
 IGNORED = 1e8  # a factor on an error that leaves its row with no weight
 
@@ -78,7 +79,8 @@ def frequency_counts(
     A number that is None is taken from the par, which the note says, or else from the paper.
     """
     linear = dict(zip(("red", "dm"), np.broadcast_to(np.array(nlinear, object), 2), strict=True))
-    counts, taken = {}, []
+    counts = {}
+    taken = []
     for process in processes:
         pair = []
         for end, given, usual in (("C", linear.get(process), _NLINEAR), ("FLOG", nlog, _NLOG)):
@@ -218,7 +220,8 @@ class NoiseModel:
     def _variance_terms(self) -> tuple[Array, Array]:
         """The logs of `variances` are linear in a vector: their constant, and their matrix."""
         unit = np.eye(len(self.parameters))
-        constants, levers = [np.zeros(0)], [unit[:0]]
+        constants = [np.zeros(0)]
+        levers = [unit[:0]]
         for process, hertz in self.frequencies.items():
             amp, index = unit[self._spectra[process]]
             f = hertz * _YEAR
@@ -235,7 +238,8 @@ class NoiseModel:
         """The processes, as lines of a par file."""
         lines = []
         for process, (nlinear, nlog) in self.counts.items():
-            key, (amp, index) = PROCESSES[process].prefix, vector[self._spectra[process]]
+            key = PROCESSES[process].prefix
+            (amp, index) = vector[self._spectra[process]]
             lines += [f"{key}AMP {amp:.17g}", f"{key}GAM {index:.17g}", f"{key}C {nlinear}"]
             lines += [f"{key}FLOG {nlog}", f"{key}FLOG_FACTOR 2"] if nlog else []
         return lines
@@ -270,7 +274,8 @@ class NoiseModel:
         While only the spectra change, pass `LinearModel.without_steps` of the `products`. That
         is faster, and changes the constant.
         """
-        scales, variances = self.scales(vector), self.variances(vector)
+        scales = self.scales(vector)
+        variances = self.variances(vector)
         products = self.products(vector) if products is None else products.copy()
         return log_likelihood(self.linear.factor(scales, variances, products), scales, variances)
 

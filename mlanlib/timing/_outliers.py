@@ -52,7 +52,8 @@ class OutlierTest:
         leniency = np.maximum(stats.t.isf(_RARE / 2, (self._sizes - 2).clip(1)) / THRESHOLD, 1)
         leniency[len(timing) :] *= _DM_LENIENCY
         self._limits = threshold * leniency
-        prior, rng = Prior(model.parameters, WIDE_PRIORS), np.random.default_rng(0)
+        prior = Prior(model.parameters, WIDE_PRIORS)
+        rng = np.random.default_rng(0)
         least = par_scales(timing)  # never harsher than the par's authors
         chain = _gibbs.advance(model, prior, _gibbs.start(prior, 1, rng), _SWEEPS, rng)
         for limits in (*_SUSPECT, self._limits, self._limits):
@@ -76,7 +77,8 @@ class OutlierTest:
         Each is the positions of all its TOAs. Where a TOA's own DM is too rough to decide, a
         change is taken only at the positions where one is ``expected``.
         """
-        mjds, epochs = self._timing.mjds, []
+        mjds = self._timing.mjds
+        epochs = []
         left = np.ones(len(mjds), bool)
         for i in positions:
             near = np.flatnonzero(left & (np.abs(mjds - mjds[i]) < _EPOCH))

@@ -205,9 +205,11 @@ def _unify_orbit(rows: Rows) -> None:
     tempo2 lets PB go with FB1, and FB0 with PBDOT. PINT refuses the one, and ignores the other.
     """
     if "FB1" in rows:
-        old, new = "PB", "FB0"
+        old = "PB"
+        new = "FB0"
     elif "PBDOT" in rows and _number(rows["PBDOT"][1]):
-        old, new = "FB0", "PB"
+        old = "FB0"
+        new = "PB"
     else:
         return
     if old in rows and new not in rows:

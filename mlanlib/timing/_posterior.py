@@ -81,5 +81,6 @@ class NoisePosterior:
             names, notes = (tuple(map(str, saved[key])) for key in ("names", "warnings"))
             evidence = float(saved["log_evidence"])
             worth = float(saved.get("effective_samples", np.nan))
-            samples, limits = saved["samples"], saved.get("limits", np.zeros(0))
+            samples = saved["samples"]
+            limits = saved.get("limits", np.zeros(0))
             return cls(names, samples, saved["bounds"], evidence, notes, worth, limits=limits)

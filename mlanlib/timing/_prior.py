@@ -40,9 +40,13 @@ class Prior:
         names = [p.name for p in parameters]
         if unknown := set(given) - {*names, *KINDS}:
             raise MlanError(f"no parameter {min(unknown)!r}; choose from {', '.join(names)}")
-        self._parameters, self._laws, bounds, densities = parameters, [], [], []
+        self._parameters = parameters
+        self._laws = []
+        bounds = []
+        densities = []
         for p in parameters:
-            law, factor = given.get(p.name, given[p.kind]), KINDS[p.kind].is_factor
+            law = given.get(p.name, given[p.kind])
+            factor = KINDS[p.kind].is_factor
             if hasattr(law, "ppf"):
                 with np.errstate(invalid="ignore"):
                     low, high = law.ppf([_TAIL, 1 - _TAIL])

@@ -54,7 +54,8 @@ class NoiseResults:
             overwrite: Replace the files of an earlier run.
             others: More files of the same set: for each name, a function that writes to a path.
         """
-        texts, others = self._texts(), others or {}
+        texts = self._texts()
+        others = others or {}
         with naming(folder):
             Path(folder).mkdir(parents=True, exist_ok=True)
         with replacing_all(folder, ["samples.npz", *texts, *others], overwrite) as paths:
@@ -65,7 +66,8 @@ class NoiseResults:
                 write(paths[name])
 
     def _texts(self) -> dict[str, str]:
-        likelihood, posterior = self._likelihood, self._posterior
+        likelihood = self._likelihood
+        posterior = self._posterior
         frequencies = {name: list(f) for name, f in likelihood.frequencies.items()}
         return {
             "summary.json": _json(posterior.summary()),
@@ -79,7 +81,8 @@ class NoiseResults:
         }
 
     def _evidence(self) -> dict[str, Any]:
-        likelihood, posterior = self._likelihood, self._posterior
+        likelihood = self._likelihood
+        posterior = self._posterior
         worth = posterior.effective_samples
         return {
             "log_evidence": None if math.isnan(posterior.log_evidence) else posterior.log_evidence,

@@ -13,7 +13,8 @@ from ._prior import Prior
 # These were chosen by trial, and bear only on the speed.
 _NLUMP = 6
 _MOST_SAMPLES = 1500  # that the lumps are fitted to
-_WIDE_SHARE, _WIDE = 0.2, 2.5  # of a wider copy of each lump, which reaches into the tails
+_WIDE_SHARE = 0.2  # of a wider copy of each lump, which reaches into the tails
+_WIDE = 2.5
 _LEAST_VARIANCE = 1e-3  # of a lump, over that of all samples
 
 
@@ -49,7 +50,8 @@ class StandIn:
 
     def log_ratios(self, points: Array, prior: Prior) -> Array:
         """The log of the prior's density over its own, shape (npoint, ngroup)."""
-        straight, priors = self._straightened(points), prior.log_density(points)
+        straight = self._straightened(points)
+        priors = prior.log_density(points)
         priors[:, self._factors] += np.log(points[:, self._factors])  # the Jacobian
         both = zip(self.groups, self._mixtures, strict=True)
         return np.transpose(

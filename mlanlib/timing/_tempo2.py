@@ -47,7 +47,8 @@ HIDDEN = "# for PINT: "
 _DM_AMP = math.log10(1400**2 * 2.41e-4 / math.sqrt(12 * math.pi**2))
 _LARGEST_RATE = 1e-7  # tempo2 takes a larger EPS1DOT to be in PINT's units, 1e-12 per second
 
-TO_PINT, TO_TEMPO2 = -1, 1
+TO_PINT = -1
+TO_TEMPO2 = 1
 
 
 def is_tempo2s(given: dict[str, str]) -> bool:

@@ -53,7 +53,8 @@ def template_jumps(model: Any, toas: Any) -> list[str]:
     errors, _ = measured_errors(toas).reshape(2, -1)
     sweeps = DM_CONSTANT / toas.get_freqs().value ** 2
     offsets = _offsets(times.astype(float), 1 / float(model.F0.value), groups, first, selected)
-    needs_jump, needs_dmjump = lacking("JUMP"), lacking("DMJUMP|FDJUMPDM")
+    needs_jump = lacking("JUMP")
+    needs_dmjump = lacking("DMJUMP|FDJUMPDM")
     lines = []
     for i, mask in enumerate(selected):
         starts = {"JUMP": offsets[i]} if needs_jump[i] else {}
@@ -85,7 +86,8 @@ def _choices(toas: Any, groups: Array) -> tuple[str, list[dict[str, Array]]]:
 
     Each jump is given as its selectors, with the TOAs that each takes.
     """
-    names, zeros = template_names(toas), _zeros(toas)
+    names = template_names(toas)
+    zeros = _zeros(toas)
     counts = Counter(groups)
     # No selector takes lines without -tmplt. Nor does one take only those without -zero, if
     # others have the same -tmplt. So such a group is the best one to leave alone.

@@ -134,12 +134,14 @@ class NoiseLikelihood:
 
     def chi2(self, values: Any) -> float:
         """The quadratic form of eq. 15."""
-        model, vector = self.noise_model, self._vector(values)
+        model = self.noise_model
+        vector = self._vector(values)
         return model.linear.solve(model.scales(vector), model.variances(vector)).chi2
 
     def refit(self, values: Any) -> Timing:
         """The timing model with these noise parameters in it, fitted as if they were known."""
-        vector, lines = self._vector(values), []
+        vector = self._vector(values)
+        lines = []
         for system in self.systems:
             pairs = zip(self.noise_model.parameters, vector, strict=True)
             own = {p.kind: float(x) for p, x in pairs if p.system == system}
@@ -163,11 +165,14 @@ class NoiseLikelihood:
         if list(posterior.names) != self.names:
             raise MlanError(f"the posterior must be of {', '.join(self.names)}")
         timing = self.refit(posterior.medians)
-        about, noise = timing.linearised, self.noise_model
-        linear, stride = about.linear(noise.basis), -(-len(posterior.samples) // _DRAWS)
+        about = timing.linearised
+        noise = self.noise_model
+        linear = about.linear(noise.basis)
+        stride = -(-len(posterior.samples) // _DRAWS)
         draws = posterior.samples[::stride]
         solved = [linear.solve(noise.scales(x), noise.variances(x)) for x in draws]
-        steps, errors = np.array([s.steps for s in solved]), np.array([s.errors for s in solved])
+        steps = np.array([s.steps for s in solved])
+        errors = np.array([s.errors for s in solved])
         mean = steps.mean(axis=0)
         if beyond_limits(timing.model, about.by_name(mean)):
             mean = np.zeros_like(mean)  # stay at the fit, and state the errors about it
@@ -198,7 +203,8 @@ class NoiseLikelihood:
             note = f"enterprise's by_backend would join our systems; select by -{self._flag}"
             warnings.warn(note, MlanWarning, stacklevel=2)
 
-        model, named = self.timing.model, {}
+        model = self.timing.model
+        named = {}
         for p, x in zip(self.noise_model.parameters, self._vector(values), strict=True):
             for name in (p.system, *sorted(b for b in ours if ours[b] == p.system)):
                 named[name, KINDS[p.kind].enterprise] = x
@@ -214,7 +220,8 @@ class NoiseLikelihood:
         """
         if not spans:
             return self
-        result, timing = copy.copy(self), self.timing
+        result = copy.copy(self)
+        timing = self.timing
         days = listed([f"{first:.1f}" for first, _ in spans])
         note = f"kept the TOAs of MJD {days}, which stand out as a brief change of DM does"
         if timing.free_is_chosen or "DispersionDMX" in timing.model.components:
@@ -237,7 +244,8 @@ class NoiseLikelihood:
 
         :meta private:
         """
-        had, noise = set(self._given.model.components), self.noise_model
+        had = set(self._given.model.components)
+        noise = self.noise_model
         excess = np.zeros(noise.npair)
         if "dm" in self.counts and {"DispersionDMX", "ScaleToaError"} <= had:
             some = samples[:: len(samples) // _DRAWS + 1]

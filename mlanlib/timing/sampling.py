@@ -75,7 +75,8 @@ def sample_noise(
     prior = Prior(likelihood.noise_model.parameters, {**DEFAULT_PRIORS, **(priors or {})})
     if not 0 <= seed < 2**32:
         raise MlanError(f"seed must be from 0 to 2^32 - 1, not {seed}")
-    file, nested = None, len(likelihood.names) <= _MOST_NESTED
+    file = None
+    nested = len(likelihood.names) <= _MOST_NESTED
     if checkpoint is not None:
         probes = prior(np.outer([0.1, 0.5, 0.9], np.ones(len(likelihood.names))))
         heights = [f"{likelihood(probe):.6f}" for probe in probes]
@@ -97,7 +98,8 @@ def sample_noise(
         notes.append("the evidence is unknown: the posterior is too tangled to integrate")
     for note in notes:
         warnings.warn(note, MlanWarning, stacklevel=2)
-    names, bounds = tuple(likelihood.names), frozen(prior.bounds)
+    names = tuple(likelihood.names)
+    bounds = frozen(prior.bounds)
     return NoisePosterior(
         names, frozen(samples), bounds, evidence, tuple(notes), worth, limits=limits
     )
@@ -148,7 +150,8 @@ def _nested(
     options = {"n_dim": ndim, "n_live": live_points, "n_update": _NEW_POINTS * live_points}
     heights = partial(np.apply_along_axis, likelihood, 1)
     make = partial(Sampler, prior, heights, vectorized=True, seed=seed, **options, **_NETWORK)
-    sampler, done = progress.resume(lambda file: make(filepath=file)) or make(), False
+    sampler = progress.resume(lambda file: make(filepath=file)) or make()
+    done = False
     sampler.filepath = None  # nautilus would write in place, where an interrupt ruins the file
     while not done:
         # Bounds drawn around too few points can leak without end.
@@ -186,7 +189,8 @@ def _chains(
         with read_npz(file, 1) as saved:
             return saved["chains"]
 
-    model, chains = likelihood.noise_model, progress.resume(read)
+    model = likelihood.noise_model
+    chains = progress.resume(read)
     chains = _gibbs.start(prior, 4, np.random.default_rng(seed)) if chains is None else chains
     while True:
         samples = _gibbs.settled(chains)

@@ -56,9 +56,11 @@ def load_timing(
         if component in model.components and not amplitude:
             model.remove_component(component)  # the par gives only its frequencies
     if isinstance(toas, str | os.PathLike):
-        name, numbered = str(toas), numbered_lines(toas)
+        name = str(toas)
+        numbered = numbered_lines(toas)
     else:
-        name, numbered = "toas", list(enumerate(["FORMAT 1", *map(str, as_toas(toas))]))
+        name = "toas"
+        numbered = list(enumerate(["FORMAT 1", *map(str, as_toas(toas))]))
     lines, said = tidy(numbered, name)
     with naming(name):
         sites = check_wideband(lines)
@@ -76,7 +78,8 @@ def load_timing(
 
 def _matched(model: Any, toas: Any) -> tuple[Any, list[str]]:
     """The model with its jumps and pulse counting suited to these TOAs, and notes of that."""
-    notes, flags = [], toas.table["flags"]
+    notes = []
+    flags = toas.table["flags"]
     for own in flags:  # `tidy` put this before each name, which JUMP NAME would not match
         own["name"] = own["name"].removeprefix("./")
     blocks = {f"-tim_jump {own['tim_jump']}" for own in flags if "tim_jump" in own}
