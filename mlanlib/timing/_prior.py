@@ -63,7 +63,8 @@ class Prior:
             bounds.append((low, high))
             shares = np.diff(law.cdf(np.linspace(low, high, _CELLS + 1))).clip(1e-300)
             densities.append(np.log(shares / shares.sum() * _CELLS / (high - low)))
-        self.bounds, self._low, self._high = np.array(bounds, float), *np.transpose(bounds)
+        self.bounds = np.array(bounds, float)
+        self._low, self._high = np.transpose(bounds)
         self._densities = np.pad(densities, ((0, 0), (1, 1)), constant_values=-np.inf)
 
     def __call__(self, cube: Array) -> Array:

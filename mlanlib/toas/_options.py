@@ -31,7 +31,8 @@ class ToaOptions(FitOptions):
         """As the constructor, but an unknown keyword is refused with a hint."""
         known = {option.name for option in fields(cls)}
         for name in keywords.keys() - known:
-            close = difflib.get_close_matches(name.lower(), known, 1)
+            spelt = "average" if name == "tscrunch" else name.lower()  # the flag, and not fscrunch
+            close = difflib.get_close_matches(spelt, known, 1)
             hint = f"did you mean {close[0]}?" if close else "see mlanlib.measure"
             raise MlanError(f"there is no option {name!r}; {hint}")
         return cls(**keywords)

@@ -62,6 +62,7 @@ def test_portraits_on_other_grids_and_without_a_pulse():
     assert measure(simulated(100, np.linspace(500, 1200, 64), seed=5), template).gof < 1.12
 
 
+@pytest.mark.trial
 def test_memory_does_not_grow_with_the_number_of_portraits(built):
     class Many:
         def __init__(self, number):

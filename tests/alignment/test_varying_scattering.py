@@ -102,6 +102,7 @@ def test_a_template_keeps_the_time_that_it_is_given_through_many_rounds():
     assert np.mean(list(found.scat_times.values())) == pytest.approx(time, rel=0.1)
 
 
+@pytest.mark.trial
 def test_an_index_far_from_four_is_found():
     portraits = campaign(0.03, 10, index=-3.2, snr=2000, nbin=128)[1]
     assert build_template(portraits, iterations=2).scattering.index == pytest.approx(-3.2, abs=0.1)

@@ -71,6 +71,7 @@ def test_what_is_left_out_is_named_and_untied_bands_are_told_apart(mlan):
     assert "needs --scat-ref-freq" in mlan("template", *names, "-o", "U.npz", "--scat-time", 1)[2]
 
 
+@pytest.mark.usefixtures("blank_figures")
 def test_a_band_of_one_channel_is_tied_and_keeps_to_its_frequency(mlan):
     names = [observe(freqs, day) for freqs in (LOW, HIGH[:1]) for day in range(2)]
     assert mlan("template", *names, *QUICK)[0] == 0

@@ -5,6 +5,7 @@ import sys
 
 import numpy as np
 import pytest
+from helpers import one_quick
 from scipy import signal, special, stats
 from timing_helpers import noisy
 
@@ -109,7 +110,7 @@ def test_a_resumed_run_equals_an_unbroken_one(many, brief, monkeypatch, tmp_path
         sample_noise(many, checkpoint=tmp_path)
 
 
-@pytest.mark.parametrize("terminal", [True, False])
+@pytest.mark.parametrize("terminal", one_quick(True, False))
 def test_progress_shows_only_on_a_terminal(many, brief, monkeypatch, terminal):
     stream = type("Stream", (io.StringIO,), {"isatty": lambda _: terminal})()
     monkeypatch.setattr(sys, "stderr", stream)

@@ -155,6 +155,7 @@ def test_a_t2_orbit_that_pint_lacks(load):
         load(CASE_PAR + "BINARY T2\nPB 1\nA1 1\nTASC 59000\nEPS1 0\nEPS2 0\nKIN 70\nKOM 10\n")
 
 
+@pytest.mark.trial
 def test_a_fit_keeps_to_masses_that_the_orbit_allows(load):
     """Under DDGR, too light a companion implies a sine above 1, which PINT refuses."""
     orbit = "BINARY DDGR\nPB 0.3\nA1 2.3\nT0 58500\nECC 0.1\nOM 20\nMTOT 2.8\nM2 {} 1\n"

@@ -11,6 +11,7 @@ def toas(campaign):
     return exact_toas(campaign.model, 120, 2)
 
 
+@pytest.mark.trial
 def test_only_bad_toas_are_named_under_strong_noise(campaign, toas):
     offsets = noise(toas, np.random.default_rng(0), (-12.5, 4), (-13, 3), efac=1.5)
     timing = loaded(campaign.model, toas, offsets).fit()

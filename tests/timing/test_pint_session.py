@@ -97,7 +97,8 @@ def test_what_another_thread_says_meanwhile_is_not_taken():
 @pytest.mark.parametrize("work", ["normality", "sampling"])
 def test_work_that_filters_warnings_waits_for_its_turn(timing, monkeypatch, work):
     """If it began during PINT's turn and ended after it, it would put PINT's handler back."""
-    parts, model = timing.split_residuals(), NoiseLikelihood(timing, nlinear=2)
+    parts = timing.split_residuals()
+    model = NoiseLikelihood(timing, red_noise=False, dm_noise=False)
     began, over = threading.Event(), threading.Event()
 
     def outlast(*_, **__):

@@ -44,6 +44,7 @@ def test_bad_priors(white, priors, message):
         sample_noise(white, priors=priors)
 
 
+@pytest.mark.trial
 @pytest.mark.filterwarnings("ignore:.*presses against")
 def test_a_checkpoint_survives_an_interrupt_in_mid_write(white, tmp_path, monkeypatch):
     import nautilus

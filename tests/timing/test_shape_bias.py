@@ -45,6 +45,7 @@ def biased(campaign):
     return lines, np.transpose(biases)
 
 
+@pytest.mark.trial
 def test_timing_parameters_come_back(steady):
     toas, bias = biased(steady)
     timing = load_timing(steady.model, toas).fit()

@@ -58,7 +58,7 @@ def test_pint_alone_reads_the_par_for_pint_alike(load, name):
 
 @pytest.mark.parametrize(
     ("name", "changes"),
-    [
+    one_quick(
         ("stig", {"ELL1H": "T2"}),
         ("stig", {"ELL1H": "T2", "EPHVER 5": ""}),
         ("stig", {"STIG 0.9": "stig 9D-1 1 0.01\nNHARM 4"}),
@@ -71,7 +71,7 @@ def test_pint_alone_reads_the_par_for_pint_alike(load, name):
         ("defaults", {"CLK TT(TAI)": ""}),
         ("defaults", {"DM 13": "DM 13\nNE_SW 0\nSOLARN0 4"}),
         ("stated", {"NE_SW 0": "NE1AU 0"}),
-    ],
+    ),
 )
 def test_other_ways_to_say_the_same(load, name, changes):
     par = PARS[name]
@@ -120,12 +120,12 @@ def test_few_harmonics_outlast_a_fit_and_a_change_of_ecliptic(load):
 
 @pytest.mark.parametrize(
     ("lines", "lost"),
-    [
+    one_quick(
         ("NE_SW 4\nNE_SW1 1\nSWEPOCH 58000", "NE_SW1"),
         ("NE_SW 4\nSWM 1\nSWP 2.5", "SWM"),
         ("CM 20\nTNCHROMIDX 4", "CM"),
         ("WXEPOCH 58000\nWXFREQ_0001 0.01\nWXSIN_0001 1e-6\nWXCOS_0001 1e-6", "WXSIN"),
-    ],
+    ),
 )
 def test_a_delay_that_tempo2_cannot_hold_is_named(load, lines, lost):
     timing = load(PARS["stated"].replace("EPHVER 5", "").replace("NE_SW 0", lines), TIM)

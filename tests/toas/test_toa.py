@@ -67,6 +67,8 @@ def test_shapes_go_on_the_line(monkeypatch):
 def test_an_unknown_keyword():
     with pytest.raises(MlanError, match="no option 'nu_ref'"):
         measure_toa(observation(simulated()), TEMPLATE, nu_ref=700)
+    with pytest.raises(MlanError, match="did you mean average"):
+        mlanlib.measure_archives([], TEMPLATE, tscrunch=True)
 
 
 @pytest.mark.parametrize(("name", "dm"), [("J1740-3015", 152.963), ("J1243-6423", 297.25)])
