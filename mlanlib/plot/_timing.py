@@ -8,9 +8,10 @@ import matplotlib.pyplot as plt
 import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
+from matplotlib.ticker import MaxNLocator
 from scipy import stats
 
-from .._arrays import one
+from .._arrays import Array, one
 from ..errors import MlanError
 from ._style import COLOURS
 
@@ -143,14 +144,13 @@ def plot_noise(
             levels=(0.68, 0.95),
             bins=34,
             smooth=1.1,
-            max_n_ticks=3,
-            labelpad=0.12 * (len(names) > 3),
             plot_datapoints=False,
             plot_density=False,
             no_fill_contours=True,
             contour_kwargs={"linewidths": 1, "colors": colour},
             quiet=True,
         )
+    _space_ticks(np.reshape(np.array(figure.axes), (len(names), -1)), ranges)
     for ax in figure.axes[:: len(names) + 1]:
         ax.autoscale(axis="y")
     shared = [i for i, name in enumerate(names) if systems and name in known]
@@ -160,6 +160,20 @@ def plot_noise(
         handles = [Line2D([], [], color=c, label=_plain(k)) for k, c in colours.items()]
         figure.legend(handles=handles, loc="upper right", fontsize="large" if size > 6 else None)
     return figure
+
+
+def _space_ticks(axes: Any, ranges: Array) -> None:
+    """Two numbers along each side of a corner plot's panels, clear of the next panel's."""
+    for i, (low, high) in enumerate(ranges):
+        margin = 0.12 * (high - low)
+        ticks = MaxNLocator(5, steps=[1, 2, 5, 10]).tick_values(low + margin, high - margin)
+        ticks = ticks[(ticks >= low + margin) & (ticks <= high - margin)][[0, -1]]
+        for ax in axes[i:, i]:
+            ax.set_xticks(ticks)
+            plt.setp(ax.get_xticklabels(), rotation=0, size="small")
+        for ax in axes[i, :i]:
+            ax.set_yticks(ticks)
+            plt.setp(ax.get_yticklabels(), rotation=90, size="small", va="center")
 
 
 def _label(name: str) -> str:
