@@ -17,6 +17,7 @@ NO_DATA = "real data"  # the reason for a skip names what the test lacks
 def pytest_collection_finish():
     # Otherwise each full collection of garbage walks through all that has been imported.
     gc.freeze()
+    gc.set_threshold(20_000)
 
 
 def pytest_terminal_summary(terminalreporter):

@@ -4,7 +4,7 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from helpers import PERIOD, TEMPLATE, one_quick
+from helpers import PERIOD, TEMPLATE
 from subints import FREQS, toa_pulls, write_subints
 
 import mlanlib
@@ -100,7 +100,8 @@ def test_bands_share_it_and_channels_only_name_it(tmp_path):
     assert channel.jitter > channel.error == pytest.approx(plain.error, 0.3)
 
 
-@pytest.mark.parametrize("method", one_quick("adaptive", "mlan"))
+@pytest.mark.trial
+@pytest.mark.parametrize("method", ["adaptive", "mlan"])
 def test_memory_is_flat(tmp_path, method):
     def peak(count):
         path = write_subints(tmp_path / "a", np.zeros(count), 30, freqs=np.linspace(500, 999, 256))

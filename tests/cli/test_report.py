@@ -58,6 +58,7 @@ def outcomes_of(toas):
     return [Outcome((one.name,), [one]) for one in toas]
 
 
+@pytest.mark.trial
 @pytest.mark.skipif(not browser.BROWSER, reason="Chromium")
 def test_the_page_in_a_browser(mlan, tmp_path):
     helpers.archive(".", "bright.fits", snr=1000)
@@ -160,6 +161,7 @@ def test_scattering_and_shapes_are_drawn_against_time():
     assert list(axes["Shape 1"].lines[0].get_ydata()) == [-2, 4]
 
 
+@pytest.mark.trial
 @pytest.mark.usefixtures("blank_figures")
 def test_a_huge_run_gives_a_small_page_and_few_refits(tmp_path):
     doubt = (Doubt("faint", "long " * 400),)

@@ -167,6 +167,7 @@ def test_nonwhite_channels_are_dropped_and_reported():
         assert measure(clean, gaussian_template(0.02), drop_nonwhite=True).dropped == 0
 
 
+@pytest.mark.trial
 def test_posterior_matches_the_hessian():
     portrait = simulated(freqs=FREQS[::4])
     m = measure(portrait, TEMPLATE)

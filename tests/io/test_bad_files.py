@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from astropy.io import fits
-from helpers import FREQS, GMODEL, archive, editing, gmodel, pint_toas
+from helpers import FREQS, GMODEL, archive, editing, gmodel, one_quick, pint_toas
 from subints import write_subints
 
 import mlanlib
@@ -98,12 +98,13 @@ def test_gzip_is_read_whatever_its_name(tmp_path):
     assert np.array_equal(packed.data, plain.data)
 
 
-def test_one_bad_archive_among_100(mlan, tmp_path):
+@pytest.mark.parametrize(("count", "bad"), one_quick((5, 2), (100, 41)))
+def test_one_bad_archive_among_many(mlan, tmp_path, count, bad):
     content = archive(tmp_path, freqs=FREQS[::4]).read_bytes()
-    for i in range(100):
-        Path(f"{i}.ar").write_bytes(content[: 7000 if i == 41 else None])
-    status, _, err = mlan("toas", *(f"{i}.ar" for i in range(100)), "-m", "t.gmodel", "-o", "o")
-    assert status == 1 and len(pint_toas("o")) == 99 and "error: 41.ar" in err
+    for i in range(count):
+        Path(f"{i}.ar").write_bytes(content[: 7000 if i == bad else None])
+    status, _, err = mlan("toas", *(f"{i}.ar" for i in range(count)), "-m", "t.gmodel", "-o", "o")
+    assert status == 1 and len(pint_toas("o")) == count - 1 and f"error: {bad}.ar" in err
 
 
 def test_noise_gets_no_toa(mlan, tmp_path):

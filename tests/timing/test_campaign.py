@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
-from helpers import TEMPLATE, one_quick
+from helpers import TEMPLATE
 from timing_helpers import FREQS, MJDS
 
 import mlanlib
 from mlanlib.timing import Imperfections, load_timing, simulate_campaign
 
 
-@pytest.mark.parametrize("site", one_quick("geocenter", "gmrt"))
+@pytest.mark.trial
+@pytest.mark.parametrize("site", ["geocenter", "gmrt"])
 def test_archives_return_the_injected_model(par, tmp_path, request, site):
     if site == "gmrt":
         request.getfixturevalue("clocks")

@@ -20,7 +20,7 @@ CASES = Path(__file__).parent / "cases"
 def small_home(tmp_path_factory):
     """tempo2's data without the long clock files of other sites, which take it 5 s to read."""
     if not os.getenv("TEMPO2"):
-        pytest.skip("tempo2 is not installed")
+        pytest.skip("tempo2")
     home = tmp_path_factory.mktemp("tempo2")
     for entry in Path(os.environ["TEMPO2"]).iterdir():
         if entry.name != "clock":

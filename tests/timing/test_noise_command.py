@@ -54,6 +54,7 @@ def test_injected_noise_is_recovered_by_the_command(mlan, campaign, files):
 def test_an_outlier_is_named_and_dropped(mlan, campaign, files, monkeypatch):
     monkeypatch.setattr("mlanlib.timing.sampling._WANTED", 100)
     monkeypatch.setattr("mlanlib.timing.sampling._ENOUGH", 10)
+    monkeypatch.setattr("mlanlib.timing.sampling._NETWORK", {"n_networks": 0})
     toas = noisy(campaign)
     toas[20] = replace(toas[20], epoch=toas[20].epoch + 1e-4)
     mlanlib.write_tim("b.tim", toas)

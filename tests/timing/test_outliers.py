@@ -50,6 +50,7 @@ def test_a_time_that_chance_cannot_explain_is_named(campaign, toas):
     assert timing.outliers().tolist() == [30] and not len(timing.outliers(5.5))
 
 
+@pytest.mark.trial
 def test_a_small_system_is_judged_leniently(campaign, toas):
     toas = toas[:60] + toas[60::10]
     offsets = noise(toas, np.random.default_rng(0), (-20, 4), (-20, 3))
