@@ -72,6 +72,8 @@ def read_hdus(file: IO[bytes], stack: ExitStack) -> dict[str, Any]:
     size = os.fstat(file.fileno()).st_size
     hdus = {}
     for hdu in stack.enter_context(fits.open(file, memmap=False)):
+        if not hasattr(hdu, "fileinfo"):  # astropy's stand-in for what it cannot parse
+            raise MlanError("has a damaged FITS header")
         if hdu.fileinfo()["datLoc"] + hdu.size > size or hdu.size < 0:
             raise MlanError(
                 f"is truncated: its {hdu.name} header claims {hdu.size} bytes, more than the "

@@ -160,6 +160,8 @@ def _build(rows: Rows) -> tuple[Any, list[str]]:
             raise MlanError("has a T2 orbit with parameters that no one model of PINT's has")
         text = io.StringIO("\n".join(map(" ".join, rows.values())))
         model = get_model(text, allow_name_mixing=True, allow_tcb=True, allow_T2=True)
+    # PINT takes this order from a set. It orders the parameters, and so moves a sampler's path.
+    model.component_types.sort()
     return model, heard
 
 

@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
@@ -116,3 +119,17 @@ def test_work_that_filters_warnings_waits_for_its_turn(timing, monkeypatch, work
             began.wait(1)
         over.set()
     assert began.is_set() and (warnings.showwarning, list(warnings.filters)) == before
+
+
+@pytest.mark.trial
+def test_the_order_of_components_is_the_same_in_every_process(files):
+    """Otherwise rounding differs, and a seed does not make a run repeatable."""
+    program = (
+        "import sys, mlanlib.timing as t; print(*t.load_timing(*sys.argv[1:]).model.components)"
+    )
+    command = [sys.executable, "-c", program, *map(str, files)]
+    orders = {
+        subprocess.check_output(command, env=os.environ | {"PYTHONHASHSEED": seed})
+        for seed in ("1", "8", "9")  # PINT alone orders them in two ways
+    }
+    assert len(orders) == 1
