@@ -21,7 +21,9 @@ from .. import TOA, MlanError, Template, read_template, write_tim
 from .._files import check_output
 from ..batch import Outcome, measure_archives
 from ..errors import naming
-from ..io.tim import escape, ready_to_append, repeated, warn_of_limits
+from ..io.tim import escape, warn_of_limits
+from ..io.tim_file import ready_to_append
+from ..io.tim_joining import repeated
 from ..likelihood import METHODS
 from ._common import (
     add_archives,

@@ -1,23 +1,21 @@
 """TOAs, and the tim files that PINT and tempo2 read them from."""
 
 import math
-import os
 import re
 import warnings
 import zlib
-from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import KW_ONLY, dataclass, field
-from pathlib import Path
-from typing import NamedTuple
 from urllib.parse import quote
 
 from .._arrays import several
-from .._files import PathLike, append_to, float_or_nan, read_bytes, read_lines, replacing
+from .._files import PathLike, append_to, replacing
 from ..doubts import kinds_of
-from ..errors import MlanError, MlanWarning, naming
+from ..errors import MlanError, MlanWarning
 from ..measurement import Measurement
 from ..observation import Epoch
+from .tim_file import FLAG, ready_to_append, toa_lines
+from .tim_joining import steps
 
 __all__ = ["TOA", "write_tim"]
 
@@ -27,9 +25,6 @@ _NOT_A_NAME = re.compile(
     "INFO|JUMP|MODE|NOSKIP|PHA[12S]|SEARCH|SIGMA|SIM|SKIP|T2E|TIME|TRACK|ZAWGT",
     re.IGNORECASE,
 )
-TOA_LINE = re.compile(r"\S+\s+[\d.+\-eE]+\s+\d{5}(\.\d*)?\s+[\d.+\-eE]+\s+\S+")
-"""How the line of a TOA starts: name, frequency, MJD, error and site."""
-_FLAG = re.compile(r"\s-([A-Za-z_]\S*)\s+(\S+)")
 _SITES = {"geocenter": "coe", "barycenter": "@"}  # tempo2 knows these by no other names
 RESERVED = ("error", "freq", "scale", "mjd", "flags", "obs", "name")
 """PINT keeps a TOA's own columns under these names, and refuses or obeys such a flag."""
@@ -129,8 +124,8 @@ def write_tim(
     lines = [f"{toa}\n" for toa in as_toas(toas)]
     if append:
         append_to(path, lambda: "".join([ready_to_append(path), *lines]))
-        every = _toa_lines(path)
-        for step in _steps(every[: len(every) - len(lines)], lines):
+        every = toa_lines(path)
+        for step in steps(every[: len(every) - len(lines)], lines):
             warnings.warn(f"{path}: {step}", MlanWarning, stacklevel=2)
         lines = every
     else:
@@ -139,51 +134,12 @@ def write_tim(
     warn_of_limits(lines)
 
 
-def _flags_of(line: str) -> dict[str, str]:
-    return dict(_FLAG.findall(line))
-
-
-def _toa_lines(path: PathLike) -> list[str]:
-    return [line for _, _, line in _lines(path) if TOA_LINE.match(line)]
-
-
-def _steps(old_lines: list[str], new_lines: list[str]) -> Iterator[str]:
-    """In words, each reason why new TOAs may not join on to the old ones."""
-    old = [_flags_of(line) for line in old_lines]
-    new = [flags for flags in map(_flags_of, new_lines) if "zero" in flags]
-    held = {flags.get("zero") for flags in old}
-    starting = {f["zero"]: f.get("tmplt") for f in new if old and f["zero"] not in held}
-    for zero, name in starting.items():
-        if unknown := sum("zero" not in f and f.get("tmplt") == name for f in old):
-            yield (
-                f"{unknown} earlier TOA(s) of {name} do not say which zero point they have, so "
-                f"mlan noise will put a jump before the new ones; if that template has not been "
-                f"rebuilt since, or only with --align-to, add -zero {zero} to their lines"
-            )
-        else:
-            yield (
-                f"the TOAs of {name} start a new zero point of phase and DM (-zero {zero}), so "
-                "they need a JUMP and a DMJUMP, which mlan noise adds; mlan template --align-to "
-                "keeps an earlier template's zero point"
-            )
-    before = _topocentric(old)
-    now = _topocentric(new)
-    if before and now - before:
-        yield "only some of its DMs were measured with --no-bary; measure all in the same way"
-
-
-def _topocentric(lines: list[dict[str, str]]) -> set[bool]:
-    """For the flags of each line that tells, whether its DM lacks the Doppler factor."""
-    telling = (flags for flags in lines if "mlanlib" in flags and "pp_dm" in flags)
-    return {"no_bary" in flags.get("options", "") for flags in telling}
-
-
 def warn_of_limits(lines: Iterable[str]) -> None:
     """Warn if tempo2 or PINT cannot use a file of these TOA lines."""
     faults = set()
     has_dm = set()
     for line in lines:
-        flags = _FLAG.findall(line)
+        flags = FLAG.findall(line)
         has_dm.add("pp_dm" in dict(flags))
         if len(flags) > _MOST_FLAGS:
             faults.add(f"tempo2 will refuse a line with over {_MOST_FLAGS} flags")
@@ -195,144 +151,6 @@ def warn_of_limits(lines: Iterable[str]) -> None:
         faults.add("PINT will refuse a wideband fit, since only some of the TOAs have a DM")
     for fault in sorted(faults):
         warnings.warn(f"in the tim file, {fault}", MlanWarning, stacklevel=3)
-
-
-# Commands that act on all later TOAs, with the values that turn each off.
-_OFF = {
-    **dict.fromkeys(("EFAC", "GLOBAL_EFAC"), (1.0,)),
-    **dict.fromkeys(("EQUAD", "SIGMA", "TIME", "PHASE"), (0.0,)),
-    **dict.fromkeys(("EMIN", "FMIN", "EFLOOR"), (0.0, -1.0)),
-    **dict.fromkeys(("EMAX", "FMAX"), (math.inf, -1.0)),
-    "ESET": (-1.0,),
-}
-
-
-def ready_to_append(path: PathLike) -> str:
-    """The text that must follow a tim file before a TOA can. The file need not exist."""
-    with naming(path):
-        if not os.path.exists(path) or not os.path.getsize(path):
-            return "FORMAT 1\n"
-        if not os.access(path, os.W_OK):
-            raise MlanError("is read-only; append to a copy")
-        if b"\0" in (content := read_bytes(path)):
-            raise MlanError("is not a tim file in ASCII or UTF-8, so nothing can be appended")
-        every = list(_lines(path))
-        own = [(file, number, line) for file, number, line in every if file == Path(path)]
-        starts = {" ".join(line.upper().split()[:2]) for _, _, line in own}
-        if "FORMAT 1" not in starts and starts - {"MODE 0", "MODE 1"}:
-            raise MlanError("is not a tim file with a FORMAT 1 line, so nothing can be appended")
-        # tempo2 ends a command with its file. PINT carries it on, and obeys it even under SKIP.
-        if command := _in_force(own, skips=True) or _in_force(every, skips=False):
-            raise MlanError(
-                f"ends with {command} in force, which would apply to the new TOAs; undo it there, "
-                "or write another file"
-            )
-    # tempo2 lifts a limit by -1, after which PINT drops every TOA. Both understand inf.
-    limits = {"EMAX", "FMAX"} & {line.upper().split()[0] for _, _, line in every}
-    needed = ["FORMAT 1"] * ("FORMAT 1" not in starts) + [f"{key} inf" for key in sorted(limits)]
-    return "\n" * (not content.endswith(b"\n")) + "".join(f"{line}\n" for line in needed)
-
-
-def included(path: PathLike, line: str) -> Path:
-    """The file that an INCLUDE line of the tim file at ``path`` names."""
-    return Path(path).parent / re.sub(r"^\S+\s+|\s+#.*", "", line)
-
-
-def numbered_lines(path: PathLike, parents: tuple[Path, ...] = ()) -> list[tuple[int, str]]:
-    """A tim file's lines that are not comments. ``parents`` are the files that include it."""
-    if Path(path).resolve() in parents:
-        raise MlanError(f"{path}: includes itself")
-    lines = [] if os.path.isfile(path) and not os.path.getsize(path) else read_lines(path)
-    return [(number, line) for number, line in lines if line.split()[0].upper() not in ("C", "CC")]
-
-
-def _lines(path: PathLike, parents: tuple[Path, ...] = ()) -> Iterator[tuple[Path, int, str]]:
-    """The `numbered_lines` of a tim file and of those that it includes, each with its file."""
-    for number, line in numbered_lines(path, parents):
-        yield Path(path), number, line
-        if line.split()[0].upper() == "INCLUDE":
-            yield from _lines(included(path, line), (*parents, Path(path).resolve()))
-
-
-def _in_force(lines: list[tuple[Path, int, str]], skips: bool) -> str | None:
-    """A command that still holds after the last of `_lines`, with its place.
-
-    ``skips`` says whether SKIP hides commands as well as TOAs.
-    """
-    active: dict[str, str | None] = {}
-    sums = {"TIME": 0.0, "PHASE": 0.0}  # these add up; the others replace
-    for file, number, line in lines:
-        key, *values = line.upper().split()
-        command = f"{line[:40]} (line {number} of {file.name})"
-        if key in ("SKIP", "NOSKIP"):
-            active["SKIP"] = command if key == "SKIP" else None
-        elif (skips and active.get("SKIP")) or TOA_LINE.match(line):
-            continue
-        elif key == "END":
-            return command
-        elif key == "JUMP":
-            active[key] = None if active.get(key) else command
-        elif key in _OFF:
-            value = float_or_nan("".join(values[:1]).replace("D", "E"))
-            if math.isnan(value):
-                return command
-            if key in sums:
-                value = sums[key] = round(sums[key] + value, 12)
-            active[key] = None if value in _OFF[key] else command
-    return next(filter(None, active.values()), None)
-
-
-def data_of(line: str) -> tuple[str, ...]:
-    """The archive, subintegration and channel that a TOA's line was measured from."""
-    return (*line.split()[:1], *re.findall(r"-(?:subint|chan)\s+\d+", line))
-
-
-def repeated(path: PathLike, toas: Iterable[TOA]) -> int:
-    """How many of ``toas`` are of data that a tim file, if it exists, has a TOA of.
-
-    A copy of an archive has another name, and is known by its site, time and frequency.
-    """
-    lines = _toa_lines(path) if os.path.exists(path) else []
-    names = set(map(data_of, lines))
-    by_day = defaultdict(list)
-    for arrival in map(_Arrival.of, lines):
-        for step in (-1, 0, 1):  # a copy's epoch may fall on the other side of midnight
-            by_day[arrival.site, int(arrival.mjd) + step].append(arrival)
-    count = 0
-    for line in map(str, toas):
-        new = _Arrival.of(line)
-        count += data_of(line) in names or any(map(new.repeats, by_day[new.site, int(new.mjd)]))
-    return count
-
-
-class _Arrival(NamedTuple):
-    site: str
-    mjd: float
-    freq: float
-    duration: float
-    bandwidth: float
-    joint_low: float
-    """The lowest frequency of a joint fit, whose own may be far from a band's; or else NaN."""
-
-    @classmethod
-    def of(cls, line: str) -> "_Arrival":
-        _, freq, mjd, _, site, *_ = line.split()
-        flags = _flags_of(line)
-        duration, bandwidth = (float_or_nan(flags.get(name)) for name in ("tobs", "bw"))
-        ratio = float_or_nan(flags.get("fratio"))
-        low = bandwidth / (ratio - 1) if "combined" in flags and ratio > 1 else math.nan
-        return cls(site, float(mjd), float_or_nan(freq), duration, bandwidth, low)
-
-    def spans(self, other: "_Arrival") -> bool:
-        """Whether this is a joint fit that reaches over the frequency of ``other``."""
-        return self.joint_low < other.freq < self.joint_low + self.bandwidth
-
-    def repeats(self, other: "_Arrival") -> bool:
-        """Whether both lie well within the same stretch of time and of frequency."""
-        # An average may take the epoch of any of its subintegrations, not only the middle one.
-        same_time = abs(self.mjd - other.mjd) * 86400 < min(self.duration, other.duration) / 2
-        same_band = abs(self.freq - other.freq) < min(self.bandwidth, other.bandwidth) / 4
-        return same_time and (same_band or self.spans(other) or other.spans(self))
 
 
 def shortened(value: str) -> str:

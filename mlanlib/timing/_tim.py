@@ -14,7 +14,9 @@ from pint.toa import get_TOAs, toa_commands
 
 from .._files import PathLike, float_or_nan
 from ..errors import MlanError
-from ..io.tim import RESERVED, TOA_LINE, data_of, included, numbered_lines
+from ..io.tim import RESERVED
+from ..io.tim_file import TOA_LINE, included, numbered_lines
+from ..io.tim_joining import data_of
 from ._selectors import Flags, TimLines, flags_of, overruled
 
 ONLY_TEMPO2_OBEYS = ("-radd", "-dmo", "-dm")

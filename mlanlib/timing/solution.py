@@ -13,7 +13,8 @@ import numpy as np
 from .._arrays import Array, frozen
 from .._files import PathLike
 from ..errors import MlanError, MlanWarning, naming
-from ..io.tim import TOA, as_toas, numbered_lines
+from ..io.tim import TOA, as_toas
+from ..io.tim_file import numbered_lines
 from . import _fitter
 from ._fitted_tim import as_analysed
 from ._fitter import FreedomNote, Linearised, Noise

@@ -9,7 +9,8 @@ import pytest
 from helpers import pint_toas
 
 from mlanlib import TOA, Epoch, MlanError, MlanWarning, write_tim
-from mlanlib.io.tim import repeated, shortened
+from mlanlib.io.tim import shortened
+from mlanlib.io.tim_joining import repeated
 
 ONE = TOA("x.ar", 400, Epoch(59000), 1e-6, "gmrt", 10, 1e-4)
 
